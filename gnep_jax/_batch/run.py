@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
 from gnep_jax._batch import continuation
@@ -98,7 +97,6 @@ def _run_traced(batch: Batch, options: Options) -> Solution:
     check_batch_fits(job.plan, batch.size)
     rows = batch.varying(0, batch.size)
     if batch.continuation:
-        start, budgets = continuation.next_start(batch), jnp.full(batch.size, job.max_steps)
-        return continuation.follow(job.plan, start, job.parameters, rows, job.tol, budgets)[1]
+        return continuation.follow(job, continuation.next_start(batch), rows)
     requests, width = batch.requests(0, batch.size), int(options.chunk_size or batch.size)
     return solve_requests(job.plan, requests, rows.into(job.parameters), batch.axes, width)

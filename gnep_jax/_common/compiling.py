@@ -38,26 +38,35 @@ class Outermost:
         self._calls_left = interpreted if xla.is_tuned() else 0
         self._programs: dict[Any, tuple[Program, Any]] = {}
         self._choices: list[Function] = []
-        self._proven = self._instant = False
+        self._proven = False
 
     def __call__(self, *inputs: Any) -> Any:
-        if self._instant:
-            return self._choices[0](*inputs)
-        process.refuse_if_forked()
+        result = self.interpreted(*inputs)
+        if result is not None:
+            return result
         with waiting() as is_shown:
-            if self._calls_left > 0:
-                try:
-                    return self._interpret(inputs)
-                except NotWorthItError:
-                    self._calls_left = 0
             result = self._choices[0](*inputs) if self._proven else self._compile(inputs)
             return jax.block_until_ready(result) if is_shown else result
+
+    def interpreted(self, *inputs: Any) -> Any:
+        """The results, or None once it is time to compile."""
+        process.refuse_if_forked()
+        if self._calls_left > 0:
+            try:
+                return self._interpret(inputs)
+            except NotWorthItError:
+                self.stop_interpreting()
+        return None
 
     def expect(self, calls: int) -> None:
         """Compile at the next call if so many more, each like the last, would cost more."""
         if not all(program.can_run(calls) for program, _ in self._programs.values()):
-            self._calls_left = 0
+            self.stop_interpreting()
 
+    def stop_interpreting(self) -> None:
+        self._calls_left = 0
+
+    @waiting()
     def _interpret(self, inputs: Any) -> Any:
         self._calls_left -= 1
         leaves, structure = jax.tree.flatten(inputs)
@@ -86,7 +95,7 @@ class Outermost:
                 _log.info("XLA refused a tuned program, so a plainer one is used: %s", error)
                 self._choices = choices = choices[1:]
             else:
-                self._proven, self._instant = True, hasattr(choices[0], "needs_no_threads")
+                self._proven = True
                 self._programs.clear()
                 return result
 

@@ -23,7 +23,6 @@ import numpy as np
 
 from gnep_jax._common import process
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.packing import pack, unpacker
 
 Function = Callable[..., Any]
 
@@ -53,11 +52,12 @@ def _internal(module: str, name: str) -> Any:
         return None
 
 
+_batchers = _internal("jax.interpreters.batching", "fancy_primitive_batchers")
 _dce_jaxpr = _internal("jax.interpreters.partial_eval", "dce_jaxpr")
 _eval_context = _internal("jax.core", "eval_context")
 _find_top_trace = _internal("jax.extend.core", "find_top_trace")
 _has_started = _internal("jax._src.xla_bridge", "backends_are_initialized")
-_make_cpu_client = _internal("jaxlib.xla_client", "make_cpu_client")
+_mlir = _internal("jax.interpreters", "mlir")
 _put_on_devices = _internal("jaxlib.xla_client", "batched_device_put")
 _set_xla_metadata = _internal("jax.experimental.xla_metadata", "set_xla_metadata")
 _unvmap_any = _internal("equinox.internal", "unvmap_any")
@@ -126,6 +126,24 @@ def dce_jaxpr(jaxpr: Any, used_outputs: Sequence[bool]) -> tuple[Any, list[bool]
     return jaxpr.replace(outvars=kept), [True] * len(jaxpr.invars)
 
 
+def define_rules(primitive: Any, local: Function, portable: Function, batched: Function) -> bool:
+    """Compile `primitive` as `local` for this process's CPU, and otherwise as `portable`.
+
+    It says whether that could be arranged.
+    """
+    if _mlir is None or _batchers is None:
+        return False
+
+    def lower(context: Any, *operands: Any, **settings: Any) -> Any:
+        module = context.module_context
+        is_local = not module.lowering_parameters.for_export and tuple(module.platforms) == ("cpu",)
+        return _mlir.lower_fun(local if is_local else portable)(context, *operands, **settings)
+
+    _mlir.register_lowering(primitive, lower)
+    _batchers[primitive] = batched
+    return True
+
+
 def _switch() -> str:
     value = os.environ.get("GNEP_JAX_TUNED", "")
     if value not in ("", "0", "1"):
@@ -138,7 +156,7 @@ def is_tuned() -> bool:
 
 
 def has_one_kernel() -> bool:
-    """Whether `one_kernel` and `on_this_thread` may be used."""
+    """Whether `one_kernel` may be used."""
     # This setting passes constants as inputs, out of the reach of `_witness`.
     hoists = getattr(jax.config, "jax_use_simplified_jaxpr_constants", False)
     exposed = hoists and jax.__version_info__ < (0, 12)
@@ -170,41 +188,6 @@ def one_kernel(function: Function) -> Function:
     return lambda *inputs: kernel(*inputs)[0]
 
 
-def on_this_thread(function: Function) -> Function:
-    """`function` as one kernel that the calling thread runs. Its results may be NumPy arrays.
-
-    JAX hands all but trivial programs to another thread, and waking that takes several times as
-    long as solving a small game. So the kernel runs on a private, synchronous CPU client. The
-    shapes of its inputs must follow from their structure.
-    """
-    device = _synchronous_device()
-    if device is None or _put_on_devices is None:
-        return one_kernel(function)
-    dtype, ready = jax.dtypes.canonicalize_dtype(float), {}
-
-    def prepared(inputs: Any) -> tuple[Function, Function]:
-        unpack = unpacker(inputs, dtype)
-
-        def packed(*arrays: Any) -> Any:
-            # Each array that changes clients costs microseconds. Counts are exact as floats.
-            results = [*jax.tree.leaves(function(*unpack(*arrays))), _witness(arrays)]
-            return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in results])
-
-        kernel = _kernel(packed, in_shardings=_sharding(device))
-        return kernel, unpacker(jax.eval_shape(function, *inputs))
-
-    def call(*inputs: Any) -> Any:
-        leaves, structure = jax.tree.flatten(inputs)
-        if structure not in ready:
-            ready[structure] = prepared(inputs)
-        kernel, unpack = ready[structure]
-        arrays = [_put(array, device, committed=True) for array in pack(leaves, dtype)]
-        return unpack(np.asarray(kernel(*arrays)))
-
-    call.needs_no_threads = True  # type: ignore[attr-defined]
-    return call
-
-
 def can_put_later() -> bool:
     """Whether `on_default_device` does what `jax.device_put` would do now."""
     return _put_on_devices is not None and jax.default_device.value is None
@@ -212,12 +195,9 @@ def can_put_later() -> bool:
 
 def on_default_device(array: Any) -> jax.Array:
     """`jax.device_put`, in a sixth of its time. A transformation around the caller is ignored."""
-    return _put(np.asarray(array), _default_device(), committed=False)
-
-
-def _put(array: np.ndarray, device: Any, committed: bool) -> jax.Array:
+    array, device = np.asarray(array), _default_device()
     kind = _kind(array.shape, array.dtype)
-    return _put_on_devices(kind, _sharding(device), [array], [device], committed)
+    return _put_on_devices(kind, _sharding(device), [array], [device], False)
 
 
 _kind = lru_cache(256)(jax.core.ShapedArray)
@@ -240,7 +220,7 @@ def _witness(inputs: Any) -> jax.Array:
     return sum(firsts, jnp.zeros(()))
 
 
-def _kernel(function: Function, **placement: Any) -> Function:
+def _kernel(function: Function) -> Function:
     def marked(*inputs: Any) -> Any:
         structure: Any
         leaves, structure = jax.tree.flatten(inputs)
@@ -253,13 +233,4 @@ def _kernel(function: Function, **placement: Any) -> Function:
         results = jax.jit(standard(body))({k: leaf for k, leaf in enumerate(leaves) if leaf.size})
         return _set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
-    return jax.jit(marked, compiler_options=_quick_options() | _SELF_CONTAINED, **placement)
-
-
-@cache
-def _synchronous_device() -> Any:
-    process.refuse_if_forked()
-    try:
-        return _make_cpu_client(asynchronous=False).devices()[0]
-    except TypeError:
-        return None
+    return jax.jit(marked, compiler_options=_quick_options() | _SELF_CONTAINED)

@@ -21,8 +21,8 @@ from gnep_jax._derivatives.sensitivity import Linearised
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.cases import map_cases
+from gnep_jax._run.kernel import kernel_for
 from gnep_jax._run.plan import Job, Plan, single_start
-from gnep_jax._run.program import run
 from gnep_jax._run.tiers import run_many, solve_many, solve_one
 
 Run = Callable[[Array, Parameters], Solution]
@@ -41,10 +41,11 @@ def solve_job(job: Job, x0: Any) -> Solution:
 
 def solve_request(plan: Plan, request: Any, parameters: Parameters) -> Solution:
     if is_eager():
-        return solve_one(plan, request, parameters)
+        solution = solve_one(plan, request, parameters)
+        return solution._on_device() if isinstance(solution.flat, np.ndarray) else solution
 
     def build() -> Run:
-        values = _values(partial(solve_one, plan), partial(run, plan))
+        values = _values(partial(solve_one, plan), kernel_for(plan, lean=False).traced)
         return lambda request, given: _derivative(plan)(values(request, given), given)
 
     solve = plan.traced_game.cached(("traced", *plan[1:]), build)
@@ -54,7 +55,7 @@ def solve_request(plan: Plan, request: Any, parameters: Parameters) -> Solution:
 def solve_requests(
     plan: Plan, requests: Any, parameters: Parameters, axes: Parameters, width: int
 ) -> Solution:
-    """A batch under `jit`, `vmap` or `grad`, `width` cases at a time. See `kernel.solve_many`."""
+    """A batch under `jit`, `vmap` or `grad`, `width` cases at a time. See `Kernel.many`."""
 
     def build() -> Run:
         values = _values(

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from gnep_jax._common.native.translation import ELIMINATION
+
 # Up to this size, elimination in array operations beats a call to LAPACK.
 SMALL = 24
 # A stack of matrices leaves the cache at each pivot, so there LAPACK wins sooner.
@@ -47,7 +49,7 @@ def solve(matrix: Array, rhs: Array, small: int = SMALL) -> Array:
     """Solve for a vector or for the columns of a matrix."""
     if len(matrix) > small:
         return one_at_a_time(lambda a, b: lu_solve(lu_factor(a), b))(nudged(matrix), rhs)
-    return _eliminate(nudged(matrix), rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
+    return _jitted_eliminate(nudged(matrix), rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
 
 
 def inverses(stack: Array) -> Array:
@@ -80,3 +82,7 @@ def _eliminate(matrix: Array, rhs: Array) -> Array:
         return solution - above[:, None] * at(solution, k, 0)[None, :]
 
     return lax.fori_loop(0, n - 1, backward, upper[:, n:])
+
+
+_eliminate.__name__ = ELIMINATION  # by which native code knows it, and does it in registers
+_jitted_eliminate = jax.jit(_eliminate)

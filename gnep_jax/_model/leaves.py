@@ -59,8 +59,13 @@ class Signature(NamedTuple):
         return describe(self.fill(blanks))
 
 
+_NO_ARGS = Signature(jax.tree.structure(None), ())
+
+
 def separate(args: Any, players: Sequence[Any] = ()) -> tuple[Signature, tuple[Any, ...]]:
     """The signature of `args`, and its arrays. Labels must follow the order of `players`."""
+    if args is None:
+        return _NO_ARGS, ()
     leaves, structure = jax.tree.flatten(args)
     if any(map(is_unread, leaves)):
         args = native(args)

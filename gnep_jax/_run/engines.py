@@ -1,11 +1,13 @@
-"""Two ways to run a batch on one device."""
+"""The ways to run a batch on one device."""
 
 from __future__ import annotations
 
 import math
 import os
+from collections import deque
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -15,6 +17,8 @@ from jax import Array
 
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.compiling import Outermost
+from gnep_jax._common.native.custom_call import CustomCall
+from gnep_jax._common.native.routine import Routine
 from gnep_jax._common.xla import one_kernel
 from gnep_jax._kkt.memory import BUDGET
 from gnep_jax._kkt.traced_game import Parameters
@@ -25,6 +29,7 @@ from gnep_jax._run.plan import Plan
 from gnep_jax._run.program import run
 from gnep_jax._solvers.status import Status
 
+_NATIVE_BLOCK = 256
 _CPU_BLOCK = 1024
 _CPU_BLOCK_NUMBERS = 2**17  # in a block's requests and results, so that they stay in cache
 _LANES = 2**14
@@ -43,8 +48,64 @@ def _threads() -> tuple[ThreadPoolExecutor, int]:
     return ThreadPoolExecutor(len(usable), "gnep_jax"), len(usable)
 
 
+def _on_every_core(work: Callable[[int, int], Any], cases: int, most: int) -> list[Any]:
+    """`work(first, count)` for blocks that cover the cases. The calling thread takes its share."""
+    pool, workers = _threads()
+    share = min(most, math.ceil(cases / (2 * workers)))
+    firsts = range(0, cases, share)
+    left, results = iter(firsts), {}
+
+    def take_blocks() -> None:
+        try:
+            for first in left:
+                results[first] = work(first, min(share, cases - first))
+        finally:
+            deque(left, 0)  # an error or an interrupt stops the other threads too
+
+    helpers = [pool.submit(take_blocks) for _ in range(min(workers, len(firsts)) - 1)]
+    take_blocks()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[first] for first in firsts]
+
+
+class Native:
+    """A small game in machine code, which serves single solves and every kind of batch."""
+
+    def __init__(self, plan: Plan, solve: Any, request: Any, parameters: Parameters) -> None:
+        self._layout, self._ones = plan.traced_game.layout, np.ones_like(parameters.weights)
+        self._jaxpr = standard(jax.make_jaxpr(solve))(request, parameters)
+        self._routine = Routine(self._jaxpr)
+
+    def one(self, request: Any, parameters: Parameters) -> Solution:
+        fields = self._routine.one(self._inputs(request, parameters))
+        return self._solution(fields, parameters)
+
+    def many(self, requests: np.ndarray, parameters: Parameters) -> Solution:
+        run, fields = self._routine.many(self._inputs(requests, parameters), len(requests))
+        _on_every_core(run, len(requests), _NATIVE_BLOCK)
+        return self._solution(fields, parameters)
+
+    def traced(self, request: Any, parameters: Parameters) -> Solution:
+        return self._solution(self._custom_call(self._inputs(request, parameters)), parameters)
+
+    @cached_property
+    def _custom_call(self) -> CustomCall:
+        return CustomCall(self._routine, self._jaxpr)
+
+    def _inputs(self, request: Any, parameters: Parameters) -> tuple[Any, ...]:
+        args, captured, weights = parameters
+        return request, *args, *captured, self._ones if weights is None else weights
+
+    def _solution(self, fields: list[Any], parameters: Parameters) -> Solution:
+        if parameters.weights is None:
+            fields[-1] = None
+        return Solution(*fields, None, self._layout)  # type: ignore[call-arg]
+
+
 class Sequential:
-    """On CPU, each core works through a block of cases, one after another, in compiled code.
+    """On CPU, each core works through a block of cases, one after another, in XLA's code.
 
     That beats `vmap` there: a case pays only for its own steps and its own branches.
     """
@@ -75,12 +136,7 @@ class Sequential:
         if not self.ready:
             work(0, 0)  # compile here, not in every thread at once
             self.ready = True
-        pool, workers = _threads()
-        share = min(width, math.ceil(len(requests) / (2 * workers)))
-        firsts = range(0, len(requests), share)
-        return _joined(
-            list(pool.map(work, firsts, [min(share, len(requests) - k) for k in firsts]))
-        )
+        return _joined(_on_every_core(work, len(requests), width))
 
     def _block(self, count: Array, requests: Array, parameters: Parameters) -> Solution:
         def solve_case(case: Array, results: Solution) -> Solution:

@@ -1,4 +1,4 @@
-"""Which games are small and plain enough to run as one native kernel."""
+"""Which games are small and plain enough to run as one function of machine code."""
 
 from __future__ import annotations
 
@@ -24,23 +24,20 @@ _FUSIBLE_TYPES = frozenset(
 _FUSIBLE_SIZE = 4096  # numbers in any one array: beyond this, libraries and threads pay
 
 
+def is_small(plan: Plan) -> bool:
+    """Whether dispatching its operations one by one would cost more than doing them."""
+    traced_game, layout = plan.traced_game, plan.traced_game.layout
+    is_dense = as_linear_solver(plan.solver.linear_solver) in (None, DenseSolver())
+    if jax.default_backend() != "cpu" or not is_dense or layout.variable_layout.size > SMALL:
+        return False
+    widths = (widest(program.jaxpr) for program in traced_game.programs())
+    return max(layout.variable_layout.size * layout.constraints.size, *widths) <= _FUSIBLE_SIZE
+
+
 def fits_one_kernel(plan: Plan) -> bool:
-    """Whether the game is small, and uses only operations that need no library call."""
-    traced_game = plan.traced_game
-    if jax.default_backend() != "cpu" or as_linear_solver(plan.solver.linear_solver) not in (
-        None,
-        DenseSolver(),
-    ):
-        return False
-    if not has_one_kernel():
-        return False
-    jaxprs = [program.jaxpr for program in traced_game.programs()]
-    size = max(
-        traced_game.layout.variable_layout.size * traced_game.layout.constraints.size,
-        *map(widest, jaxprs),
-    )
-    small = traced_game.layout.variable_layout.size <= SMALL and size <= _FUSIBLE_SIZE
-    return small and all(map(_is_plain, jaxprs))
+    """Whether the game is small, and uses only operations for which XLA calls no library."""
+    programs = plan.traced_game.programs()
+    return has_one_kernel() and is_small(plan) and all(_is_plain(p.jaxpr) for p in programs)
 
 
 def _is_plain(jaxpr: Jaxpr) -> bool:

@@ -3,62 +3,117 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+import logging
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.compiling import Outermost
+from gnep_jax._common.native.assembly import UnsuitableError
+from gnep_jax._common.native.custom_call import is_callable
 from gnep_jax._common.process import refuse_if_forked
 from gnep_jax._common.progress import waiting
-from gnep_jax._common.xla import on_this_thread, one_kernel
+from gnep_jax._common.xla import is_tuned, one_kernel
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.cases import by_axis, tabled
-from gnep_jax._run.engines import Sequential, Vectorised
-from gnep_jax._run.fusion import fits_one_kernel
+from gnep_jax._run.engines import Native, Sequential, Vectorised
+from gnep_jax._run.fusion import fits_one_kernel, is_small
 from gnep_jax._run.plan import Plan
 from gnep_jax._run.program import run
 
 INTERPRETED_SOLVES = 8  # a game that is solved more often than this is compiled
 
-
-def solve_one(plan: Plan, request: Any, parameters: Parameters) -> Solution:
-    """Solve one request, outside any `jit`, `vmap` or `grad`. It may return NumPy arrays."""
-    return plan.traced_game.cached(("one", *plan[1:]), lambda: _outermost(plan))(
-        request, parameters
-    )
+_log = logging.getLogger("gnep_jax")
 
 
-@waiting()
-def solve_many(
-    plan: Plan, requests: Any, parameters: Parameters, axes: Parameters, device: Any = None
-) -> Solution:
-    """Solve each row of `requests` on one device, and return NumPy arrays.
+class Kernel:
+    """Runs a plan in the quickest way. Outside `jit` and `vmap`, results may be NumPy arrays."""
 
-    `axes` holds 0 for each parameter with a row for each request, and None for the others. The
-    inputs are concrete. Any number of cases may be passed: few sizes are ever compiled, and a
-    case's result does not depend on its neighbours.
-    """
-    refuse_if_forked()
+    def __init__(self, plan: Plan) -> None:
+        traced_game, self._plan = plan.traced_game, plan
+        self._run = jax.jit(standard(partial(run, plan)))
+        fuse = one_kernel if fits_one_kernel(plan) else None
+        self._single = Outermost(self._run, fuse, INTERPRETED_SOLVES)
+        self._native: Native | None = None
+        self._may_be_native = is_tuned() and is_small(plan) and not plan.history
+        # Weights of 1 stand in for none, so that one program serves every call.
+        self._weights = None
+        if self._may_be_native:
+            self._weights = np.ones(traced_game.layout.variable_layout.players, traced_game.dtype)
+
+    def one(self, request: Any, parameters: Parameters, often: bool = False) -> Solution:
+        """One solve. If it is one of many, `often` compiles at once."""
+        if self._native is not None:
+            return self._native.one(request, parameters)
+        with waiting():
+            if often:
+                self._single.stop_interpreting()
+            inputs = request, self._weighted(parameters)
+            solution = self._single.interpreted(*inputs)
+            if solution is None and (native := self._compiled(*inputs)):
+                return native.one(request, parameters)
+            return _as_asked(solution or self._single(*inputs), parameters)
+
+    @waiting()
+    def many(
+        self, requests: Any, parameters: Parameters, axes: Parameters, device: Any = None
+    ) -> Solution:
+        """Solve each row of `requests` on one device, and return NumPy arrays.
+
+        `axes` holds 0 for each parameter with a row for each request, and None for the others.
+        The inputs are concrete. Any number of cases may be passed: few sizes are ever compiled,
+        and a case's result does not depend on its neighbours.
+        """
+        refuse_if_forked()
+        plan, requests = self._plan, np.asarray(requests)
+        on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
+        if on_cpu and self._may_be_native and self._native is None:
+            first = by_axis(
+                lambda axis, v: v if axis is None else np.asarray(v)[0], axes, parameters
+            )
+            self._compiled(requests[0], self._weighted(first))
+        if on_cpu and self._native is not None:
+            return self._native.many(requests, parameters)
+        tables, axes = tabled(plan, len(requests), parameters, axes)
+        kind = Sequential if on_cpu else Vectorised
+        engine = plan.traced_game.cached(
+            (kind, *plan[1:], axes, device), lambda: kind(plan, axes, device)
+        )
+        # Rows are cut on the host, and what all cases share goes to the device once.
+        place = lambda axis, leaf: np.asarray(leaf) if axis == 0 else jax.device_put(leaf, device)  # noqa: E731
+        return _as_asked(engine(requests, by_axis(place, axes, tables)), parameters)
+
+    def traced(self, request: Any, parameters: Parameters) -> Solution:
+        """One solve under `jit` or `vmap`."""
+        if is_callable() and (native := self._compiled(request, self._weighted(parameters))):
+            with suppress(UnsuitableError):
+                return native.traced(request, parameters)
+        return run(self._plan, request, parameters)
+
+    def _weighted(self, parameters: Parameters) -> Parameters:
+        is_given = parameters.weights is not None
+        return parameters if is_given else parameters._replace(weights=self._weights)
+
+    def _compiled(self, request: Any, parameters: Parameters) -> Native | None:
+        if self._may_be_native and self._native is None:
+            try:
+                self._native = Native(self._plan, self._run, request, parameters)
+            except UnsuitableError as error:
+                _log.info("This game is left to XLA, since %s.", error)
+                self._may_be_native = False
+        return self._native
+
+
+def kernel_for(plan: Plan, lean: bool) -> Kernel:
+    key = Kernel, plan.solver, plan.history, lean
+    return plan.traced_game.cached(key, lambda: Kernel(plan._replace(lean=lean)))
+
+
+def _as_asked(solution: Solution, parameters: Parameters) -> Solution:
     is_weighted = parameters.weights is not None
-    parameters, axes = tabled(plan, len(requests), parameters, axes)
-    platform = jax.default_backend() if device is None else device.platform
-    kind = Sequential if platform == "cpu" else Vectorised
-    engine = plan.traced_game.cached(
-        (kind, *plan[1:], axes, device), lambda: kind(plan, axes, device)
-    )
-    # Rows are cut on the host, and what all cases share goes to the device once.
-    place = lambda axis, leaf: np.asarray(leaf) if axis == 0 else jax.device_put(leaf, device)  # noqa: E731
-    results = engine(np.asarray(requests), by_axis(place, axes, parameters))
-    return results if is_weighted else dataclasses.replace(results, _weights=None)
-
-
-def _outermost(plan: Plan) -> Callable[..., Solution]:
-    # Packing a whole history is work that XLA would spread over threads, which one kernel cannot.
-    fuse = one_kernel if plan.history else on_this_thread
-    return Outermost(
-        partial(run, plan), fuse if fits_one_kernel(plan) else None, INTERPRETED_SOLVES
-    )
+    return solution if is_weighted else dataclasses.replace(solution, _weights=None)

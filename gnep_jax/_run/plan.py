@@ -50,6 +50,10 @@ class Job(NamedTuple):
         `x` is flat, with any leading axes. Multipliers `y` make it a warm start.
         """
         layout, dtype = self.plan.traced_game.layout, self.plan.traced_game.dtype
+        if type(x) is np.ndarray and x.ndim == 1 and y is None and not is_traced(self[2:]):
+            request = np.zeros(len(x) + layout.constraints.size + 3, dtype)  # the usual case
+            request[: len(x)], request[-2], request[-1] = x, self.tol, self.max_steps
+            return request
         *lead, n = x.shape
         tail = [y is not None, self.tol, self.max_steps]
         if is_traced((x, y, tail)):

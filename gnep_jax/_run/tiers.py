@@ -6,7 +6,6 @@ the full one would go on, or would work out why it cannot.
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,10 +15,9 @@ from jax import Array
 
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution, Tally
-from gnep_jax._run import kernel
 from gnep_jax._run.cases import map_cases, overwrite, take
+from gnep_jax._run.kernel import kernel_for
 from gnep_jax._run.plan import Plan
-from gnep_jax._run.program import run
 from gnep_jax._solvers.status import Status
 
 # NumPy is slow to read an enumeration.
@@ -27,23 +25,23 @@ _STATUS, _OPEN = int(Tally.STATUS), int(Status.STALLED)
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
 
 
-def solve_one(plan: Plan, request: Any, parameters: Parameters) -> Solution:
-    """Solve one request, outside any `jit`, `vmap` or `grad`."""
-    solution = kernel.solve_one(Plan(*plan[:-1], lean=True), request, parameters)
+def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = False) -> Solution:
+    """As `Kernel.one`."""
+    solution = kernel_for(plan, lean=True).one(request, parameters, often)
     if np.asarray(solution._tally)[_STATUS] == _OPEN:
-        solution = kernel.solve_one(plan, request, parameters)
-    return solution._on_device() if isinstance(solution.flat, np.ndarray) else solution
+        solution = kernel_for(plan, lean=False).one(request, parameters, often)
+    return solution
 
 
 def solve_many(
     plan: Plan, requests: Any, parameters: Parameters, axes: Parameters, device: Any = None
 ) -> Solution:
-    """As `kernel.solve_many`."""
-    results = kernel.solve_many(plan._replace(lean=True), requests, parameters, axes, device)
+    """As `Kernel.many`."""
+    results = kernel_for(plan, lean=True).many(requests, parameters, axes, device)
     cases = np.flatnonzero(results._tally[:, _STATUS] == _OPEN)
     if cases.size:
         inputs = take(cases, requests, axes, parameters)
-        overwrite(results, cases, kernel.solve_many(plan, *inputs, axes, device))
+        overwrite(results, cases, kernel_for(plan, lean=False).many(*inputs, axes, device))
     return results
 
 
@@ -55,15 +53,16 @@ def run_many(
     Under `vmap` every case pays for every branch. So on CPU a large batch makes its first attempts
     that way, and only the cases that are still open run the full program, one after another.
     """
+    full = kernel_for(plan, lean=False).traced
     if len(requests) < _MANY or jax.default_backend() != "cpu":
-        return map_cases(partial(run, plan), requests, parameters, axes, width)
-    lean = partial(run, plan._replace(lean=True))
+        return map_cases(full, requests, parameters, axes, width)
+    lean = kernel_for(plan, lean=True).traced
     results = map_cases(lean, requests, parameters, axes, width)
     is_open = results._tally[:, _STATUS] == _OPEN
     (cases,) = jnp.nonzero(is_open, size=len(requests))
 
     def solve_again(k: Array, results: Solution) -> Solution:
-        again = run(plan, *take(cases[k], requests, axes, parameters))
+        again = full(*take(cases[k], requests, axes, parameters))
         return jax.tree.map(lambda whole, part: whole.at[cases[k]].set(part), results, again)
 
     return jax.lax.fori_loop(0, is_open.sum(), solve_again, results)

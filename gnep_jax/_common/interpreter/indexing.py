@@ -33,7 +33,7 @@ def _dynamic_update_slice(kinds: Any) -> Function:
     return update
 
 
-class _Windows:
+class Windows:
     """Where the windows of a gather or a scatter lie in the flattened operand.
 
     The last axis of the indices holds a window's start, along the operand's `indexed` axes. An
@@ -52,24 +52,40 @@ class _Windows:
     ) -> None:
         shape, grid = kinds[0].shape, kinds[1].shape[:-1]
         strides = np.cumprod((1, *shape[:0:-1]))[::-1]
-        self._strides = strides[list(indexed)]
-        self._last = np.subtract(shape, sizes)[list(indexed)]
+        self.strides = strides[list(indexed)]
+        self.last = np.subtract(shape, sizes)[list(indexed)]
         kept = [axis for axis in range(len(shape)) if axis not in (*dropped, *paired)]
         rank = len(grid) + len(kept)
         outer = [axis for axis in range(rank) if axis not in inner]
-        self._spaced = [grid[outer.index(axis)] if axis in outer else 1 for axis in range(rank)]
+        self.spaced = [grid[outer.index(axis)] if axis in outer else 1 for axis in range(rank)]
         runs = [(axis, sizes[axis], place) for axis, place in zip(kept, inner, strict=True)]
         runs += [(axis, shape[axis], outer[partner]) for axis, partner in paired.items()]
-        self._offsets: Any = 0
+        self.offsets: Any = 0
         for axis, size, place in runs:
             steps = strides[axis] * np.arange(size).reshape(size, *[1] * (rank - place - 1))
-            self._offsets = self._offsets + steps
+            self.offsets = self.offsets + steps
 
     def locate(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each value's place, with windows moved inside, and whether its window was inside."""
-        starts = np.minimum(np.maximum(indices.astype(np.int64), 0), self._last)
-        places = (starts @ self._strides).reshape(self._spaced) + self._offsets
-        return places, (starts == indices).all(-1).reshape(self._spaced)
+        starts = np.minimum(np.maximum(indices.astype(np.int64), 0), self.last)
+        places = (starts @ self.strides).reshape(self.spaced) + self.offsets
+        return places, (starts == indices).all(-1).reshape(self.spaced)
+
+
+def gather_windows(kinds: Any, axes: Any, sizes: Any) -> Windows:
+    paired = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
+    dropped = axes.collapsed_slice_dims
+    return Windows(kinds, sizes, axes.start_index_map, paired, dropped, axes.offset_dims)
+
+
+def scatter_windows(kinds: Any, axes: Any) -> Windows:
+    paired = dict(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
+    widths = iter(kinds[2].shape[axis] for axis in axes.update_window_dims)
+    dropped = (*axes.inserted_window_dims, *paired)
+    sizes = [1 if axis in dropped else next(widths) for axis in range(kinds[0].ndim)]
+    return Windows(
+        kinds, sizes, axes.scatter_dims_to_operand_dims, paired, dropped, axes.update_window_dims
+    )
 
 
 def _gather(
@@ -81,18 +97,10 @@ def _gather(
     mode: GatherScatterMode,
     fill_value: Any = None,
 ) -> Function | None:
-    axes, fills = dimension_numbers, mode == GatherScatterMode.FILL_OR_DROP
+    fills = mode == GatherScatterMode.FILL_OR_DROP
     if not kinds[0].shape or not kinds[0].size or (fills and fill_value is None):
         return None
-    paired = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
-    windows = _Windows(
-        kinds,
-        slice_sizes,
-        axes.start_index_map,
-        paired,
-        axes.collapsed_slice_dims,
-        axes.offset_dims,
-    )
+    windows = gather_windows(kinds, dimension_numbers, slice_sizes)
 
     def gather(x: Any, indices: Any) -> Any:
         places, inside = windows.locate(indices)
@@ -112,16 +120,9 @@ def _scatter(
     update_consts: Any,
     update_jaxpr: Any = None,
 ) -> Function | None:
-    axes = dimension_numbers
     if not kinds[0].shape or not kinds[0].size or (combine is None and update_jaxpr is not None):
         return None
-    paired = dict(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
-    widths = iter(kinds[2].shape[axis] for axis in axes.update_window_dims)
-    dropped = (*axes.inserted_window_dims, *paired)
-    sizes = [1 if axis in dropped else next(widths) for axis in range(kinds[0].ndim)]
-    windows = _Windows(
-        kinds, sizes, axes.scatter_dims_to_operand_dims, paired, dropped, axes.update_window_dims
-    )
+    windows = scatter_windows(kinds, dimension_numbers)
 
     def scatter(x: Any, indices: Any, values: Any) -> np.ndarray:
         places, inside = windows.locate(indices)

@@ -23,7 +23,7 @@ def same(operand: Any) -> Any:
     return operand
 
 
-_ELEMENTWISE: dict[str, Function] = {
+ELEMENTWISE: dict[str, Function] = {
     **{name: getattr(operator, name) for name in "abs add eq ge gt le lt mul ne neg sub".split()},  # noqa: SIM905
     **{
         name: getattr(np, name)
@@ -68,10 +68,10 @@ def _select(kinds: Any) -> Function:
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 
-def _convert(kinds: Any, new_dtype: Any, weak_type: bool) -> Function:
-    if kinds[0].dtype == new_dtype:
+def converter(dtype: np.dtype, new_dtype: Any) -> Function:
+    if dtype == new_dtype:
         return same
-    if kinds[0].dtype.kind == "f" and np.dtype(new_dtype).kind in "iu":
+    if dtype.kind == "f" and np.dtype(new_dtype).kind in "iu":
         limits = np.iinfo(new_dtype)
         return lambda x: np.where(
             x >= limits.max, limits.max, np.maximum(np.nan_to_num(x), limits.min).astype(new_dtype)
@@ -180,12 +180,14 @@ def _platform_index(kinds: Any, platforms: Any) -> Function:
 
 
 RULES: dict[str, Rule] = {
-    **{name: partial(lambda known, _: known, function) for name, function in _ELEMENTWISE.items()},
+    **{name: partial(lambda known, _: known, function) for name, function in ELEMENTWISE.items()},
     "argmax": partial(_position, np.argmax),
     "argmin": partial(_position, np.argmin),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda _, dimension: lambda *parts: np.concatenate(parts, dimension),
-    "convert_element_type": _convert,
+    "convert_element_type": lambda kinds, new_dtype, weak_type: converter(
+        kinds[0].dtype, new_dtype
+    ),
     "cumprod": partial(_cumulative, np.multiply),
     "cumsum": partial(_cumulative, np.add),
     "div": _divide,

@@ -112,17 +112,13 @@ class _Block:
 
     def _add(self, eqn: JaxprEqn, sources: list[int]) -> list[int]:
         program, name = self._program, eqn.primitive.name
-        if name in _CALLS:
-            return self._inline(eqn.params[_CALLS[name]], sources)
-        if name == "custom_linear_solve":
-            counts = eqn.params["const_lengths"]
-            own = sources[counts.matvec + counts.vecmat :][: counts.solve]
-            return self._inline(eqn.params["jaxprs"].solve, own + sources[sum(counts) :])
+        if call := called(eqn, sources):
+            return self._inline(*call)
         if name in _CONTROL:
             targets = program._places(eqn.outvars)
             self._steps.append(_CONTROL[name](program, eqn, sources, targets))
             return targets
-        function = _in_numpy(eqn)
+        function = in_numpy(eqn)
         if function is operations.same:
             return sources
         targets = program._places(eqn.outvars)
@@ -137,13 +133,37 @@ class _Block:
         return targets
 
 
-def _in_numpy(eqn: JaxprEqn) -> operations.Function | None:
+def called(eqn: JaxprEqn, operands: list[Any]) -> tuple[Any, list[Any]] | None:
+    """The jaxpr and its inputs, if the operation only calls one."""
+    if eqn.primitive.name in _CALLS:
+        return eqn.params[_CALLS[eqn.primitive.name]], operands
+    if eqn.primitive.name != "custom_linear_solve":
+        return None
+    counts = eqn.params["const_lengths"]
+    own = operands[counts.matvec + counts.vecmat :][: counts.solve]
+    return eqn.params["jaxprs"].solve, own + operands[sum(counts) :]
+
+
+def settings(eqn: JaxprEqn) -> dict[str, Any]:
+    return {name: value for name, value in eqn.params.items() if value is not None}
+
+
+def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs each pass gets whole, and how many of those it carries."""
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = eqn.params["jaxpr"].jaxpr
+    return unstacked(eqn.invars, body.invars), unstacked(eqn.outvars, body.outvars)
+
+
+def in_numpy(eqn: JaxprEqn) -> operations.Function | None:
     if eqn.primitive.name == "empty2":
         kind: Any = eqn.outvars[0].aval
         return lambda: np.zeros(kind.shape, kind.dtype)
-    settings = {name: value for name, value in eqn.params.items() if value is not None}
     try:
-        return _RULES[eqn.primitive.name]([atom.aval for atom in eqn.invars], **settings)
+        return _RULES[eqn.primitive.name]([atom.aval for atom in eqn.invars], **settings(eqn))
     except (KeyError, TypeError):  # an operation or a setting that is not known here
         return None
 
@@ -203,12 +223,7 @@ def _while(program: Program, eqn: JaxprEqn, sources: list[int], targets: list[in
 
 def _scan(program: Program, eqn: JaxprEqn, sources: list[int], targets: list[int]) -> Step:
     closed, length = eqn.params["jaxpr"], eqn.params["length"]
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    whole = unstacked(eqn.invars, closed.jaxpr.invars)
-    carried = unstacked(eqn.outvars, closed.jaxpr.outvars)
+    whole, carried = scan_counts(eqn)
     items = program._places(closed.jaxpr.invars[whole:])
     body = _Block(program, closed, sources[: whole - carried] + targets[:carried] + items)
     kinds: list[Any] = [variable.aval for variable in eqn.outvars[carried:]]

@@ -1,0 +1,1 @@
+"""Compile a jaxpr of small arrays straight to machine code, through LLVM."""

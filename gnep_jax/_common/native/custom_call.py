@@ -1,0 +1,85 @@
+"""A `Routine` as an operation of JAX, for use under `jit` and `vmap`. It has no derivative."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive, jaxpr_as_fun
+
+from gnep_jax._common import xla
+from gnep_jax._common.native.handler import registered
+from gnep_jax._common.native.routine import Routine
+
+Flags = tuple[bool, ...]  # for each operand, whether it has a row for each case of a batch
+
+
+class CustomCall:
+    """`routine` was compiled from `closed`, which takes its place in an exported program."""
+
+    def __init__(self, routine: Routine, closed: Any) -> None:
+        self.target, self.closed = registered(routine), closed
+
+    def __call__(self, operands: Sequence[Any]) -> list[Any]:
+        return _primitive.bind(*operands, call=self, varies=(False,) * len(operands))
+
+    def __repr__(self) -> str:
+        return self.target
+
+
+def _rows(operands: Sequence[Any], varies: Flags) -> tuple[Any, ...]:
+    return next((x.shape[:1] for x, flag in zip(operands, varies, strict=True) if flag), ())
+
+
+def _kinds(*operands: Any, call: CustomCall, varies: Flags) -> list[Any]:
+    rows = _rows(operands, varies)
+    return [jax.core.ShapedArray(rows + kind.shape, kind.dtype) for kind in call.closed.out_avals]
+
+
+def _foreign(*operands: Any, call: CustomCall, varies: Flags) -> Any:
+    return jax.ffi.ffi_call(call.target, _kinds(*operands, call=call, varies=varies))(*operands)
+
+
+def _portable(*operands: Any, call: CustomCall, varies: Flags) -> Any:
+    function: Any = jaxpr_as_fun(call.closed)
+    if any(varies):
+        function = jax.vmap(function, tuple(0 if flag else None for flag in varies))
+    return function(*operands)
+
+
+def _batched(axis: Any, operands: Any, axes: Any, *, call: CustomCall, varies: Flags) -> Any:
+    """The cases of nested batches are joined into one."""
+    mapped = [k is not None for k in axes]
+    if not any(mapped):
+        return _primitive.bind(*operands, call=call, varies=varies), [None] * len(
+            call.closed.out_avals
+        )
+    pairs = zip(operands, axes, strict=True)
+    operands = [x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in pairs]
+    rows = next((x.shape[1:2] for x, flag in zip(operands, varies, strict=True) if flag), ())
+    cases = axis.size * (rows[0] if rows else 1)
+
+    def joined(x: Any, is_mapped: bool, has_rows: bool) -> Any:
+        if not is_mapped and not has_rows:
+            return x[0]
+        shape = x.shape[1 + has_rows :]
+        x = x if has_rows or not rows else x[:, None]
+        return jnp.broadcast_to(x, (axis.size, *rows, *shape)).reshape(cases, *shape)
+
+    flags = tuple(a or b for a, b in zip(mapped, varies, strict=True))
+    results = _primitive.bind(*map(joined, operands, mapped, varies), call=call, varies=flags)
+    return [x.reshape(axis.size, *rows, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+_primitive = Primitive("gnep_jax_solve")
+_primitive.multiple_results = True
+_primitive.def_impl(_foreign)
+_primitive.def_abstract_eval(_kinds)
+_IS_DEFINED = xla.define_rules(_primitive, _foreign, _portable, _batched)
+
+
+def is_callable() -> bool:
+    """XLA could not split such a call among several devices."""
+    return _IS_DEFINED and jax.device_count() == 1 and jax.sharding.get_abstract_mesh().empty

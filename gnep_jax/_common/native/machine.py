@@ -1,0 +1,70 @@
+"""LLVM's text as machine code for this processor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+from gnep_jax._common.native.assembly import UnsuitableError
+
+
+@cache
+def _llvm() -> Any:
+    try:
+        import llvmlite.binding as llvm
+
+        llvm.check_jit_execution()
+    except (ImportError, OSError) as error:
+        raise UnsuitableError(f"LLVM cannot run here: {error}") from error
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    """Its name and its features."""
+    try:
+        return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
+    except RuntimeError:
+        return "", ""
+
+
+def _machine() -> Any:
+    target = _llvm().Target.from_triple(_llvm().get_process_triple())
+    return target.create_target_machine(*_processor(), opt=2, jit=True)
+
+
+def _module(text: str, machine: Any) -> Any:
+    # A context keeps every constant that it has seen, so each module has its own.
+    module = _llvm().parse_assembly(text, _llvm().create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    return module
+
+
+def _object_file(text: str) -> bytes:
+    llvm, machine = _llvm(), _machine()
+    module, passes = _module(text, machine), llvm.create_new_module_pass_manager()
+    # The code is simplified as it is written, so few passes repay their time.
+    passes.add_aggressive_dce_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_sinking_pass()
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return machine.emit_object(module)
+
+
+class MachineCode:
+    """The function `run` of a module. Its `address` is valid for as long as this object lives."""
+
+    def __init__(self, text: str, library: Iterable[str]) -> None:
+        llvm = _llvm()
+        # An engine holds on to its module, so it gets an empty one, and the code as a file.
+        self._engine = llvm.create_mcjit_compiler(_module("", _machine()), _machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_file(text)))
+        # LLVM would end the process over a missing function.
+        if missing := [name for name in library if not llvm.address_of_symbol(name)]:
+            raise UnsuitableError(f"the C library lacks {missing}")
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address("run")
