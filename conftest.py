@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import logging
 import os
 import time
 import zlib
@@ -52,6 +53,14 @@ def _doctest_names(doctest_namespace):
 def _room_to_compile():
     """The tests' own calls of `jax.jit` do not pass the package's guard."""
     make_room_to_compile()
+
+
+@pytest.fixture(autouse=True)
+def _no_fault_is_hidden(caplog):
+    """A fault in writing native code is only logged, since XLA then gives the answer."""
+    yield
+    records = [record for record in caplog.get_records("call") if record.name == "gnep_jax"]
+    assert not [record.exc_info for record in records if record.levelno >= logging.WARNING]
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 import gnep_jax as gnep
+from gnep_jax._kkt import sharing
 from gnep_jax._run import kernel
 
 SMALL = np.linspace(-1, 1, 3)
@@ -109,5 +110,10 @@ def check(seed):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     kernel.INTERPRETED_SOLVES = 0  # only compiled code can abort
+    for seed in range(*map(int, sys.argv[1:])):
+        check(seed)
+    # Again as XLA's single kernel, which takes the games that the native code cannot.
+    sharing._known.clear()
+    kernel.is_small = lambda plan: False
     for seed in range(*map(int, sys.argv[1:])):
         check(seed)

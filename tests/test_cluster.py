@@ -48,7 +48,7 @@ def test_workers_agree_with_one_core_and_compile_once(client):
         import jax
 
         def note(event, duration, **details):
-            jax.compilations += event.endswith("jaxpr_to_mlir_module_duration")
+            jax.compilations += event.endswith(("mlir_module_duration", "backend_compile_duration"))
 
         jax.compilations = 0
         jax.monitoring.register_event_duration_secs_listener(note)

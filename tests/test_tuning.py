@@ -19,6 +19,7 @@ import pytest
 import gnep_jax as gnep
 from gnep_jax._common import process, xla
 from gnep_jax._common.compiling import Compiled, Outermost
+from gnep_jax._common.native import machine
 from gnep_jax._kkt import memory
 from gnep_jax._run import kernel
 
@@ -46,7 +47,7 @@ def in_a_child(*arguments):
 
 
 def most_kernels(call, folder):
-    """How many kernels the busiest program of a repeated call runs, by JAX's profiler."""
+    """How many kernels but copies the busiest program of a repeated call runs, by the profiler."""
     for _ in range(kernel.INTERPRETED_SOLVES + 1):
         call()
     with jax.profiler.trace(folder):
@@ -55,14 +56,20 @@ def most_kernels(call, folder):
     events = [
         dict(e.stats) for plane in profile.planes for line in plane.lines for e in line.events
     ]
-    programs = [event["hlo_module"] for event in events if "hlo_op" in event]
-    return max(map(programs.count, set(programs)))
+    programs = [
+        event["hlo_module"]
+        for event in events
+        if not event.get("hlo_op", "copy").startswith("copy")
+    ]
+    return max(map(programs.count, set(programs)), default=0)
 
 
 @tuned
 @pytest.mark.filterwarnings("ignore:builtin type:DeprecationWarning")
 @pytest.mark.parametrize("name", ["A.13", "A.18"])
-def test_a_small_game_runs_as_one_kernel(name, tmp_path):
+def test_a_small_game_runs_as_one_kernel_where_llvm_cannot_run(name, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
+    monkeypatch.setattr(machine, "_llvm", machine._llvm.__wrapped__)
     game = gnep.problems.load(name).game
     assert most_kernels(lambda: gnep.solve(game, 1.0), tmp_path / "one") == 1
     starts = np.ones((1, game.size))
@@ -73,7 +80,7 @@ def test_a_small_game_runs_as_one_kernel(name, tmp_path):
 def test_no_fallback_is_in_use():
     assert xla._dce_jaxpr and xla._find_top_trace and xla._unvmap_any and xla._has_started
     assert xla._eval_context
-    assert xla._synchronous_device() is not None and xla._put_on_devices
+    assert xla._put_on_devices and xla._mlir and xla._batchers is not None
     assert xla._quick_options() or jax.__version_info__ >= (0, 11)
 
 
@@ -152,7 +159,7 @@ for _ in range(9):
     sol = gnep.solve(game, args=1.0)
 gnep.sweep(game, np.ones(2))
 # A solve that runs on the calling thread needs nothing that a fork leaves behind.
-expected = 0 if gnep._common.xla.has_one_kernel() else 7
+expected = 0 if gnep._common.xla.is_tuned() else 7
 assert outcome(lambda: gnep.solve(game, args=2.0)) == expected
 for call in (
     lambda: gnep.solve(make(), args=2.0, history=True),

@@ -20,6 +20,7 @@ from gnep_jax._common.compiling import Outermost
 from gnep_jax._common.native.custom_call import CustomCall
 from gnep_jax._common.native.routine import Routine
 from gnep_jax._common.xla import one_kernel
+from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.memory import BUDGET
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
@@ -73,10 +74,10 @@ def _on_every_core(work: Callable[[int, int], Any], cases: int, most: int) -> li
 class Native:
     """A small game in machine code, which serves single solves and every kind of batch."""
 
-    def __init__(self, plan: Plan, solve: Any, request: Any, parameters: Parameters) -> None:
-        self._layout, self._ones = plan.traced_game.layout, np.ones_like(parameters.weights)
-        self._jaxpr = standard(jax.make_jaxpr(solve))(request, parameters)
-        self._routine = Routine(self._jaxpr)
+    def __init__(self, layout: Layout, closed: Any, ones: Any) -> None:
+        """`closed` is the jaxpr of a solve with weights. `ones` serve if none are given."""
+        self._layout, self._jaxpr, self._ones = layout, closed, ones
+        self._routine = Routine(closed)
 
     def one(self, request: Any, parameters: Parameters) -> Solution:
         fields = self._routine.one(self._inputs(request, parameters))

@@ -20,7 +20,7 @@ from gnep_jax._common.progress import waiting
 from gnep_jax._common.xla import is_tuned, one_kernel
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
-from gnep_jax._run.cases import by_axis, tabled
+from gnep_jax._run.cases import by_axis, tabled, take
 from gnep_jax._run.engines import Native, Sequential, Vectorised
 from gnep_jax._run.fusion import fits_one_kernel, is_small
 from gnep_jax._run.plan import Plan
@@ -55,7 +55,7 @@ class Kernel:
                 self._single.stop_interpreting()
             inputs = request, self._weighted(parameters)
             solution = self._single.interpreted(*inputs)
-            if solution is None and (native := self._compiled(*inputs)):
+            if solution is None and (native := self._compiled(request, parameters)):
                 return native.one(request, parameters)
             return _as_asked(solution or self._single(*inputs), parameters)
 
@@ -72,25 +72,21 @@ class Kernel:
         refuse_if_forked()
         plan, requests = self._plan, np.asarray(requests)
         on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
-        if on_cpu and self._may_be_native and self._native is None:
-            first = by_axis(
-                lambda axis, v: v if axis is None else np.asarray(v)[0], axes, parameters
-            )
-            self._compiled(requests[0], self._weighted(first))
-        if on_cpu and self._native is not None:
-            return self._native.many(requests, parameters)
+        parameters = by_axis(lambda axis, v: np.asarray(v) if axis == 0 else v, axes, parameters)
+        if on_cpu and (native := self._compiled(*take(0, requests, axes, parameters))):
+            return native.many(requests, parameters)
         tables, axes = tabled(plan, len(requests), parameters, axes)
         kind = Sequential if on_cpu else Vectorised
         engine = plan.traced_game.cached(
             (kind, *plan[1:], axes, device), lambda: kind(plan, axes, device)
         )
         # Rows are cut on the host, and what all cases share goes to the device once.
-        place = lambda axis, leaf: np.asarray(leaf) if axis == 0 else jax.device_put(leaf, device)  # noqa: E731
+        place = lambda axis, leaf: leaf if axis == 0 else jax.device_put(leaf, device)  # noqa: E731
         return _as_asked(engine(requests, by_axis(place, axes, tables)), parameters)
 
     def traced(self, request: Any, parameters: Parameters) -> Solution:
         """One solve under `jit` or `vmap`."""
-        if is_callable() and (native := self._compiled(request, self._weighted(parameters))):
+        if is_callable() and (native := self._compiled(request, parameters)):
             with suppress(UnsuitableError):
                 return native.traced(request, parameters)
         return run(self._plan, request, parameters)
@@ -100,12 +96,17 @@ class Kernel:
         return parameters if is_given else parameters._replace(weights=self._weights)
 
     def _compiled(self, request: Any, parameters: Parameters) -> Native | None:
-        if self._may_be_native and self._native is None:
+        if self._native is not None or not self._may_be_native:
+            return self._native
+        with waiting():
+            closed = standard(jax.make_jaxpr(self._run))(request, self._weighted(parameters))
             try:
-                self._native = Native(self._plan, self._run, request, parameters)
+                self._native = Native(self._plan.traced_game.layout, closed, self._weights)
             except UnsuitableError as error:
                 _log.info("This game is left to XLA, since %s.", error)
-                self._may_be_native = False
+            except Exception:  # a fault of ours, which must not cost the user the answer
+                _log.warning("This game is left to XLA. Please report why:", exc_info=True)
+        self._may_be_native = self._native is not None
         return self._native
 
 

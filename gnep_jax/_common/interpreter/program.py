@@ -14,7 +14,12 @@ from gnep_jax._common.interpreter import indexing, matrices, operations
 
 _RULES = operations.RULES | indexing.RULES | matrices.RULES
 # The operations that only call a function, and the setting that holds it.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
+_CALLS = {
+    "jit": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 _DTYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))  # noqa: SIM905
 
 # Work is counted in operations on small arrays, and not timed, so that every run does the same.

@@ -54,7 +54,10 @@ LIBRARY = frozenset(
     """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 fmod lgamma log
     log1p log2 pow rint round sin sinh tan tanh""".split()  # noqa: SIM905
 )
-_IN_NUMPY = ELEMENTWISE | {"div": operator.truediv, "multiply_add": lambda a, b, c: a * b + c}
+_IN_NUMPY: dict[str, Any] = ELEMENTWISE | {
+    "div": operator.truediv,
+    "multiply_add": lambda a, b, c: a * b + c,
+}
 
 Emit = Callable[..., Register]
 
@@ -84,12 +87,13 @@ class Arithmetic(Assembly):
                 None if number.register else self.constant(converter(old, new)(number.value), new)
             )
 
-        return self._each(new, [array], simplified, lambda source: self._cast(source, new))
+        return self._each(new.name, [array], simplified, lambda source: self._cast(source, new))
 
     def _each(
-        self, name: Any, arrays: Any, simplified: Callable[[Operands], Number | None], emit: Emit
+        self, name: str, arrays: Any, simplified: Callable[[Operands], Number | None], emit: Emit
     ) -> np.ndarray:
         spread = np.broadcast(*arrays)
+        self.spend(spread.size)
         elements, known, pending = list(spread), self.scope.known, []
         for operands in dict.fromkeys(elements):
             if (name, operands) not in known:
@@ -102,7 +106,7 @@ class Arithmetic(Assembly):
             for pack in packs(pending, 1 if divides or name in LIBRARY else LANES):
                 result = emit(*map(self.gather, columns(pack)))
                 for lane, operands in pack.items():
-                    known[name, operands] = Number(result.dtype, result, lane)
+                    known[name, operands] = result[lane]
         return array_of((known[name, operands] for operands in elements), spread.shape)
 
     def _folded(self, name: str, operands: Operands) -> Number | None:
@@ -122,7 +126,9 @@ class Arithmetic(Assembly):
             return None
         b = rest[0]
         if name == "multiply_add":
-            return rest[1] if a.value == 0 or b.value == 0 else None
+            if a.value == 0 or b.value == 0:
+                return rest[1]
+            return self._shortcut("mul", a, b) if rest[1].value == 0 else None
         if a is b and name in ("and", "or", "max", "min"):
             return a
         if b.register is None and name in ("sub", "div"):

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 LANES = 4  # in the widest register: 8 measured no faster, even where the processor has them
-_MOST_INSTRUCTIONS = 40_000  # beyond this, XLA's loops compile sooner
+# These stop what `limits.py` cannot foresee, such as a large table read at unknown indices.
+_MOST_INSTRUCTIONS = 40_000
+_MOST_ELEMENTS = 1_000_000
 
 
 class UnsuitableError(Exception):
@@ -24,6 +26,13 @@ class Register:
     name: str
     dtype: np.dtype
     width: int  # 1 for a scalar
+    _numbers: dict[int, Number] = field(default_factory=dict)
+
+    def __getitem__(self, lane: int) -> Number:
+        """Always the same object, since numbers are compared by identity."""
+        if lane not in self._numbers:
+            self._numbers[lane] = Number(self.dtype, self, lane)
+        return self._numbers[lane]
 
     def __str__(self) -> str:
         return f"{type_name(self.dtype, self.width)} {self.name}"
@@ -55,7 +64,12 @@ class Assembly:
         self.scope = Scope()
         self.library: dict[str, str] = {}  # the declaration of each C function that is called
         self._constants: dict[tuple[np.dtype, bytes], Number] = {}
-        self._names = count()
+        self._names, self._elements = count(), 0
+
+    def spend(self, elements: int) -> None:
+        self._elements += elements
+        if self._elements > _MOST_ELEMENTS:
+            raise UnsuitableError("it is too long")
 
     def name(self) -> str:
         if (number := next(self._names)) > _MOST_INSTRUCTIONS:
@@ -67,11 +81,11 @@ class Assembly:
 
     def compute(self, instruction: str, dtype: np.dtype, width: int = 1) -> Register:
         """The result of an instruction that has no other effect."""
-        known = self.scope.known
-        if instruction not in known:
-            known[instruction] = register = Register(f"%{self.name()}", dtype, width)
+        known, key = self.scope.known, (instruction, dtype.kind)  # LLVM's integers have no sign
+        if key not in known:
+            known[key] = register = Register(f"%{self.name()}", dtype, width)
             self.write(f"{register.name} = {instruction}")
-        return known[instruction]
+        return known[key]
 
     def nested(self) -> Scope:
         return Scope([], self.scope.known.copy())
@@ -92,13 +106,13 @@ class Assembly:
 
     def in_parts(self, array: np.ndarray) -> list[np.ndarray]:
         """An array as it is kept between passes of a loop: each row in registers of its own."""
-        rows = array.reshape(-1, _row_length(array.shape)) if array.size else []
+        rows = list(array.reshape(-1, _row_length(array.shape))) if array.size else []
         return [row[k : k + LANES] for row in rows for k in range(0, len(row), LANES)]
 
     def held_in(self, registers: Iterator[Register], shape: tuple[int, ...]) -> np.ndarray:
         """The array whose parts are in the next of `registers`."""
         pairs = zip(self.in_parts(np.empty(shape)), registers, strict=False)
-        numbers = (Number(r.dtype, r, lane) for part, r in pairs for lane in range(len(part)))
+        numbers = (register[lane] for part, register in pairs for lane in range(len(part)))
         return array_of(numbers, shape)
 
     def pack(self, numbers: Sequence[Number]) -> Register:
@@ -110,7 +124,14 @@ class Assembly:
 
     def gather(self, numbers: Lanes) -> Register:
         """A register with each of `numbers` in its lane."""
-        width, sources = len(numbers), dict[Register | None, dict[int, Number]]()
+        known, key = self.scope.known, tuple(numbers)
+        if key not in known:
+            known[key] = self._gathered(numbers)
+        return known[key]
+
+    def _gathered(self, numbers: Lanes) -> Register:
+        width = len(numbers)
+        sources: dict[Register | None, dict[int, Number]] = {}
         for lane, number in enumerate(numbers):
             if number is not None:
                 sources.setdefault(number.register, {})[lane] = number

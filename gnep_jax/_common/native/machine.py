@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
+import jax
+
 from gnep_jax._common.native.assembly import UnsuitableError
+
+_EVENT = "/gnep_jax/backend_compile_duration"  # for those who listen to JAX's compilations
 
 
 @cache
@@ -59,7 +64,7 @@ class MachineCode:
     """The function `run` of a module. Its `address` is valid for as long as this object lives."""
 
     def __init__(self, text: str, library: Iterable[str]) -> None:
-        llvm = _llvm()
+        llvm, began = _llvm(), time.monotonic()
         # An engine holds on to its module, so it gets an empty one, and the code as a file.
         self._engine = llvm.create_mcjit_compiler(_module("", _machine()), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_file(text)))
@@ -68,3 +73,4 @@ class MachineCode:
             raise UnsuitableError(f"the C library lacks {missing}")
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("run")
+        jax.monitoring.record_event_duration_secs(_EVENT, time.monotonic() - began)

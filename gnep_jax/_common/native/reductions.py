@@ -80,7 +80,7 @@ def _across(name: str, code: Arithmetic, vector: Register) -> Number:
         else ""
     )
     call = f"{function}.{type_suffix(dtype, vector.width)}({first}{vector})"
-    return Number(dtype, code.compute(f"call {flags} {type_name(dtype)} {call}", dtype))
+    return code.compute(f"call {flags} {type_name(dtype)} {call}", dtype)[0]
 
 
 def _position(name: str, code: Arithmetic, x: np.ndarray, axes: Any, index_dtype: Any) -> Any:
@@ -120,9 +120,12 @@ def _dot(
     is_by_vector = larger.shape[1] == math.prod(shape)
     if dtype.kind != "f" or (is_by_vector and _registers(larger.T) < _registers(larger)):
         return _reduce("add", code, code.apply("mul", a, b), [0]).reshape(shape)
+    zero = code.constant(0, dtype)
     result = code.apply("mul", a[0], b[0])
     for left, right in zip(a[1:], b[1:], strict=True):
-        result = code.apply("multiply_add", left, right, result)
+        used = (left != zero) & (right != zero)
+        left, right = np.broadcast_arrays(left, right)
+        result[used] = code.apply("multiply_add", left[used], right[used], result[used])
     return result.reshape(shape)
 
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from gnep_jax._common.native.arithmetic import BOOL, Arithmetic
-from gnep_jax._common.native.assembly import Register, UnsuitableError, type_name
+from gnep_jax._common.native.assembly import Register, type_name
+from gnep_jax._common.native.limits import checked, refuse_unsuitable
 from gnep_jax._common.native.machine import MachineCode
-from gnep_jax._common.native.translation import checked, translate
+from gnep_jax._common.native.translation import translate
 
 _BYTE = np.dtype(np.uint8)
 
@@ -49,8 +50,7 @@ class Routine:
     """It takes and gives NumPy arrays, and lets other threads run."""
 
     def __init__(self, closed: Any) -> None:
-        if closed.effects:
-            raise UnsuitableError("it has side effects")
+        refuse_unsuitable(closed)
         self.inputs = [(checked(kind).shape, kind.dtype) for kind in closed.in_avals]
         self.outputs = [(kind.shape, kind.dtype) for kind in closed.out_avals]
         code = Arithmetic()

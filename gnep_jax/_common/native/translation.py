@@ -14,23 +14,17 @@ from gnep_jax._common.native import elementwise, indexing, reductions
 from gnep_jax._common.native.arithmetic import Arithmetic
 from gnep_jax._common.native.assembly import (
     LANES,
-    Number,
     Register,
     UnsuitableError,
     array_of,
     type_name,
 )
+from gnep_jax._common.native.limits import MOVES
 from gnep_jax._common.native.vectors import columns, packs
 
 ELIMINATION = "gnep_jax_eliminate"  # a jitted function of this name solves a linear system
 
 _RULES = elementwise.RULES | indexing.RULES | reductions.RULES
-# These only rearrange elements, so their NumPy rules serve, and they cost nothing in a run.
-_MOVES = frozenset(
-    """broadcast_in_dim concatenate copy name pad reshape rev slice split squeeze stack
-    stop_gradient tile transpose unstack""".split()  # noqa: SIM905
-)
-_MOST_ELEMENTS = 4096  # in one array
 
 Arrays = Sequence[np.ndarray]
 
@@ -39,15 +33,14 @@ def translate(code: Arithmetic, closed: Any, inputs: Arrays) -> list[np.ndarray]
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        known[variable] = code.constants(value, checked(variable.aval).dtype)
+        known[variable] = code.constants(value, variable.aval.dtype)
 
     def read(atom: Any) -> np.ndarray:
-        if isinstance(atom, Literal):
-            return code.constants(atom.val, checked(atom.aval).dtype)
-        return known[atom]
+        kind = atom.aval
+        return code.constants(atom.val, kind.dtype) if isinstance(atom, Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
-        kinds = [checked(variable.aval) for variable in eqn.outvars]
+        kinds = [variable.aval for variable in eqn.outvars]
         if any(kind.size for kind in kinds):
             results = _results(code, eqn, list(map(read, eqn.invars)))
         else:
@@ -59,13 +52,6 @@ def translate(code: Arithmetic, closed: Any, inputs: Arrays) -> list[np.ndarray]
     return list(map(read, jaxpr.outvars))
 
 
-def checked(kind: Any) -> Any:
-    if not isinstance(getattr(kind, "dtype", None), np.dtype) or kind.size > _MOST_ELEMENTS:
-        raise UnsuitableError(f"it has an array of {kind}")
-    type_name(kind.dtype)
-    return kind
-
-
 def _results(code: Arithmetic, eqn: JaxprEqn, operands: list[np.ndarray]) -> Sequence[Any]:
     name, kinds = eqn.primitive.name, list[Any](variable.aval for variable in eqn.outvars)
     if eqn.params.get("name") == ELIMINATION and [a.ndim for a in operands] == [2, 2]:
@@ -75,7 +61,7 @@ def _results(code: Arithmetic, eqn: JaxprEqn, operands: list[np.ndarray]) -> Seq
     if name in _CONTROL:
         return _CONTROL[name](code, eqn, operands)
     try:
-        if name in _MOVES:
+        if name in MOVES:
             move: Any = operations.RULES[name](operands, **settings(eqn))
             return move(*operands) if eqn.primitive.multiple_results else [move(*operands)]
         # What depends on no input is computed here. A result of no elements depends on none.
@@ -111,7 +97,7 @@ def _cond(code: Arithmetic, eqn: JaxprEqn, operands: list[np.ndarray]) -> Arrays
             joins.append(
                 f"{join.name} = phi {type_name(join.dtype, join.width)} {', '.join(arrivals)}"
             )
-            merged.update({e: Number(join.dtype, join, lane) for lane, e in pack.items()})
+            merged.update({e: join[lane] for lane, e in pack.items()})
     cases = " ".join(f"i32 {k}, label %{label}.{k}" for k in range(len(branches) - 1))
     code.write(f"switch {selector}, label %{label}.{len(branches) - 1} [{cases}]")
     for k, scope in enumerate(scopes):

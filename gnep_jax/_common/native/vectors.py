@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 from gnep_jax._common.native.assembly import Lanes, Number, width_for
@@ -10,18 +11,19 @@ Operands = tuple[Number, ...]  # of one element of the result
 Pack = dict[int, Operands]  # those of one instruction, by lane
 
 _MOVE = 0.25  # the cost of a shuffle, in operations: its result is often used again
+_GOOD_ENOUGH = 1.2  # times the least conceivable cost: the search takes time too
 
 
 def packs(elements: Sequence[Operands], lanes: int) -> list[Pack]:
     """The cheapest of a few ways to do all `elements`, `lanes` at most at a time."""
     if len(elements) < 2 or lanes == 1:
         return [{0: operands} for operands in elements]
-    best, least = list[Pack](), float("inf")
+    best: list[Pack] = []
+    least, fewest = math.inf, math.ceil(len(elements) / lanes)
     for candidate in _candidates(elements, lanes):
-        cost = _cost(candidate)
-        if cost < least:
+        if len(candidate) < least and (cost := _cost(candidate)) < least:
             best, least = candidate, cost
-        if least <= -(-len(elements) // lanes):
+        if least <= _GOOD_ENOUGH * fewest:
             break
     return best
 
@@ -41,7 +43,8 @@ def _candidates(elements: Sequence[Operands], lanes: int) -> Iterator[list[Pack]
             if len(elements) > lanes:
                 yield _following(elements, leader, lanes, strictly=True)
     yield _in_order(elements, lanes)
-    yield _in_order(elements, 1)
+    if len(elements) <= lanes:
+        yield _in_order(elements, 1)
 
 
 def _in_order(elements: Sequence[Operands], lanes: int) -> list[Pack]:
@@ -72,7 +75,7 @@ def _is_in_vector(number: Number) -> bool:
 
 
 def _cost(candidate: list[Pack]) -> float:
-    moves = {}
+    moves: dict[object, int] = {}
     for pack in candidate:
         for numbers in zip(*pack.values(), strict=True):
             sources = {number.register for number in numbers}

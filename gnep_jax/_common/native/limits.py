@@ -1,0 +1,53 @@
+"""Which jaxprs are worth unrolling. Where that would take longer than XLA's loops, it is not."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from gnep_jax._common.native.assembly import UnsuitableError, type_name
+
+# These only rearrange elements, so their NumPy rules serve, and they cost nothing in a run.
+MOVES = frozenset(
+    """broadcast_in_dim concatenate copy name pad reshape rev slice split squeeze stack
+    stop_gradient tile transpose unstack""".split()  # noqa: SIM905
+)
+_MOST_HELD = 8192  # elements in any array
+_MOST_COMPUTED = 1200  # elements in the result of one operation
+_MOST_WORK = 400_000
+
+
+def refuse_unsuitable(closed: Any) -> None:
+    if closed.effects:
+        raise UnsuitableError("it has side effects")
+    if _work(closed.jaxpr) > _MOST_WORK:
+        raise UnsuitableError("it is too long")
+
+
+def checked(kind: Any) -> Any:
+    if not isinstance(getattr(kind, "dtype", None), np.dtype) or kind.size > _MOST_HELD:
+        raise UnsuitableError(f"it has an array of {kind}")
+    type_name(kind.dtype)
+    return kind
+
+
+def _work(jaxpr: Jaxpr) -> int:
+    """How many elements the unrolled operations handle, zeros included."""
+    total = 0
+    for eqn in jaxpr.eqns:
+        kinds = [checked(atom.aval) for atom in (*eqn.invars, *eqn.outvars)]
+        if inner := list(jaxprs_in_params(eqn.params)):
+            total += eqn.params.get("length", 1) * (1 + sum(map(_work, inner)))
+        elif eqn.primitive.name in MOVES or not eqn.outvars:
+            continue
+        elif kinds[-1].size > _MOST_COMPUTED:
+            raise UnsuitableError(f"it computes an array of {kinds[-1]}")
+        elif eqn.primitive.name == "dot_general":
+            summed = eqn.params["dimension_numbers"][0][0]
+            total += kinds[-1].size * math.prod(kinds[0].shape[axis] for axis in summed)
+        else:
+            total += max(kind.size for kind in kinds)
+    return total

@@ -1,0 +1,225 @@
+"""Small games are compiled through LLVM. That code must compute what XLA's does."""
+
+import logging
+import platform
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import gnep_jax as gnep
+from gnep_jax._common import xla
+from gnep_jax._common.native import elementwise, machine, translation
+from gnep_jax._common.native.assembly import UnsuitableError
+from gnep_jax._common.native.routine import Routine
+from gnep_jax._linear import direct
+from tests import sample_programs as samples
+
+tuned = pytest.mark.skipif(
+    jax.default_backend() != "cpu" or not xla.is_tuned(), reason="native code is off here"
+)
+
+
+def built(closed):
+    routine = Routine(closed)
+    return lambda *inputs: routine.one(inputs)
+
+
+def natively(function, *inputs):
+    return built(jax.make_jaxpr(function)(*inputs))(*inputs)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", ["arithmetic", "shapes", "indexing", "control"])
+def test_each_operation_computes_what_xla_does(name, dtype):
+    samples.assert_as_xla(built, getattr(samples, name), dtype)
+
+
+@pytest.mark.parametrize("name", ["arithmetic", "shapes", "indexing", "control"])
+def test_so_does_each_operation_on_constants(name):
+    rng = np.random.default_rng(0)
+    a, k = rng.normal(size=(3, 4)), rng.integers(-5, 6, (3, 4))
+
+    def function(*_):
+        return getattr(samples, name)(jnp.asarray(a), jnp.asarray(k))
+
+    samples.assert_as_xla(built, function, np.float64)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
+def test_the_oldest_processors_are_served(monkeypatch):
+    monkeypatch.setattr(machine, "_processor", lambda: ("x86-64", ""))
+    for function in (samples.arithmetic, samples.shapes):
+        samples.assert_as_xla(built, function, np.float64)
+
+
+def random_program(seed):
+    """Tables are mixed, moved between lanes, partly made constant, and passed through branches."""
+
+    def function(*tables):
+        rng, tables = np.random.default_rng(seed), list(tables)
+        n = len(tables[0])
+
+        def step(depth):
+            a, b, c = (tables[k] for k in rng.integers(len(tables), size=3))
+            order, mask = rng.integers(n, size=n), rng.random((n, n)) < 0.6
+            options = [
+                lambda: a * b[0] + c[:, :1],
+                lambda: jnp.where(a > b.T, c, jnp.maximum(a, -b)),
+                lambda: jnp.tanh(a @ b) + b @ c[0] - a[0] @ c,
+                lambda: a * mask + np.eye(n) / (1 + b**2),
+                lambda: jnp.where(mask, a[order], 1.0)[:, order[::-1]],
+                lambda: jnp.roll(a.ravel(), int(order[0]) + 1).reshape(n, n),
+                lambda: a.sum(0) - b.max(1, keepdims=True) + jnp.any(c > 1, int(order[0]) % 2),
+                lambda: a.at[jnp.argmax(b[0])].add(c[jnp.argmin(b[:, 0])]),
+                lambda: jax.jacfwd(lambda v: jnp.sin(v) * v.sum())(a[0]),
+                lambda: lax.cond(a[0, 0] > b[-1, 0], lambda: step(1), lambda: c * mask),
+                lambda: lax.while_loop(
+                    lambda s: jnp.abs(s[0]).max() > 0.3,
+                    lambda s: (s[0].T / 2, s[1][::-1] + jnp.tanh(step(1))),
+                    (a, b),
+                )[1],
+            ]
+            return options[rng.integers(len(options) - 2 * depth)]()
+
+        for _ in range(14):
+            tables.append(step(0))
+        return tables
+
+    return function
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_programs_compute_what_xla_does(seed):
+    size, rng = 1 + seed % 9, np.random.default_rng(seed)
+    closed = jax.make_jaxpr(random_program(seed))(*np.zeros((2, size, size)))
+    program, reference = built(closed), jax.jit(random_program(seed))
+    for inputs in rng.normal(size=(4, 2, size, size)):
+        np.testing.assert_allclose(program(*inputs), reference(*inputs), 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 13])
+def test_elimination_pivots(size):
+    rng = np.random.default_rng(size)
+    matrix, rhs = rng.normal(size=(size, size)), rng.normal(size=(size, 3))
+    matrix[np.diag_indices(size - 1)] *= 1e-18
+    solve = built(jax.make_jaxpr(direct.solve)(matrix, rhs))
+    np.testing.assert_allclose(solve(matrix, rhs)[0], np.linalg.solve(matrix, rhs), 1e-9)
+    matrix[-1, 0] = np.nan
+    assert np.isnan(solve(matrix, rhs)[0]).all()
+
+
+def test_no_integer_division_traps():
+    a = np.array([7, -7, np.iinfo(np.int64).min, 3])
+    b = np.array([0, 0, -1, -1])
+    divide = lambda a, b: (lax.div(a, b), lax.rem(a, b))  # noqa: E731
+    np.testing.assert_array_equal(natively(divide, a, b), jax.jit(divide)(a, b))
+
+
+def test_booleans_and_empty_arrays_pass_in_and_out():
+    flags = np.array([True, False, True, True, False])
+    flipped, empty, total = natively(lambda f, e: (~f, 2 * e, e.sum()), flags, np.ones((0, 2)))
+    np.testing.assert_array_equal(flipped, ~flags, strict=True)
+    assert empty.shape == (0, 2) and total == 0
+
+
+@pytest.mark.parametrize("function", [samples.rarities, samples.matrices])
+def test_what_is_not_known_is_refused(function):
+    with pytest.raises(UnsuitableError):
+        natively(function, np.ones((3, 4)), np.ones((3, 4), int))
+
+
+def test_an_unknown_setting_is_refused(monkeypatch):
+    monkeypatch.setitem(translation._RULES, "integer_pow", elementwise.RULES["neg"])
+    with pytest.raises(UnsuitableError, match="integer_pow"):
+        natively(lambda x: x**3, 2.0)
+
+
+def share(cost=jnp.square):
+    """For a cap below 1.5, each player gives up half of what is missing."""
+    players = [gnep.Player(lambda x: cost(x[0] - 1)), gnep.Player(lambda x: (x[1] - 0.5) ** 2)]
+    return gnep.Game(players, shared_ineq=lambda x, cap: x[0] + x[1] - cap)
+
+
+def answer(caps):
+    return np.array([1, 0.5]) - np.maximum(1.5 - np.asarray(caps)[..., None], 0) / 2
+
+
+@tuned
+@pytest.mark.usefixtures("compiled_solves")
+def test_one_program_serves_every_direct_call(compilations):
+    game, caps = share(), np.linspace(0, 2, 600)
+    one = gnep.solve(game, args=caps[7])
+    assert compilations.count(machine._EVENT) == 1
+    sols = gnep.sweep(game, caps)
+    gnep.sweep(game, caps[:5], continuation=True)
+    gnep.multistart(game, np.ones((3, 2)), args=1.0, weights=np.ones((3, 2)))
+    gnep.solve(game, args=1.0, weights=[1, 2])
+    assert sum("backend" in event for event in compilations) == 1
+    np.testing.assert_allclose(sols.flat, answer(caps), atol=1e-7)
+    np.testing.assert_array_equal(sols[7].flat, one.flat)
+
+
+@pytest.mark.usefixtures("compiled_solves")
+def test_threads_do_not_mix_their_solves():
+    game, caps = share(), np.linspace(0, 1, 2000)
+    gnep.solve(game, args=1.0)
+    with ThreadPoolExecutor(4) as pool:
+        sols = list(pool.map(lambda cap: gnep.solve(game, args=cap), caps))
+    np.testing.assert_allclose([sol.flat for sol in sols], answer(caps), atol=1e-7)
+
+
+@tuned
+@pytest.mark.usefixtures("compiled_solves")
+def test_a_game_with_an_unknown_operation_is_left_to_xla(caplog):
+    game = share(lambda t: jnp.sort(jnp.stack([t**2, 100 + t**2]))[0])
+    with caplog.at_level(logging.INFO, "gnep_jax"):
+        np.testing.assert_allclose(gnep.solve(game, args=1.0).flat, answer(1), atol=1e-8)
+    assert "it uses sort" in caplog.text
+    sols = gnep.sweep(game, np.array([0.5, 1.0]))
+    np.testing.assert_allclose(sols.flat, answer([0.5, 1]), atol=1e-8)
+
+
+@pytest.mark.parametrize("switch", ["", "0"])
+@pytest.mark.usefixtures("fresh_programs")
+def test_nested_batches_under_jit(switch, monkeypatch):
+    """The caps vary along both axes, the starts along one, and the weights along the other."""
+    monkeypatch.setenv("GNEP_JAX_TUNED", switch)
+    game, rng = share(), np.random.default_rng(0)
+    caps, starts, ratios = rng.random((30, 7)), rng.normal(size=(30, 2)), 1 + rng.random(7)
+
+    def solve(cap, start, ratio):
+        return gnep.solve(game, start, args=cap, weights=jnp.array([1, ratio])).flat[0]
+
+    function = jax.jit(jax.vmap(jax.vmap(solve, (0, 0, None)), (1, None, 0), 1))
+    expected = 1 - (1.5 - caps) * ratios / (1 + ratios)
+    np.testing.assert_allclose(function(caps, starts, ratios), expected, atol=1e-7)
+    is_native = xla.is_tuned() and jax.default_backend() == "cpu"
+    program = function.lower(caps, starts, ratios).as_text()
+    assert ("custom_call @gnep_jax_" in program) == is_native
+
+
+def test_many_batches_at_once_under_jit():
+    game, caps = share(), np.linspace(0, 1.4, 1000)
+
+    @jax.jit
+    def function(caps):
+        again = lax.map(lambda c: gnep.sweep(game, c).flat, caps.reshape(2, -1))
+        return gnep.sweep(game, caps).flat, again.reshape(-1, 2)
+
+    function(caps)
+    with ThreadPoolExecutor(4) as pool:
+        for results in pool.map(lambda _: jax.device_get(function(caps)), range(40)):
+            np.testing.assert_allclose(results, [answer(caps)] * 2, atol=1e-7)
+
+
+def test_an_exported_solve_needs_nothing_of_this_process():
+    game = share()
+    function = jax.jit(jax.vmap(lambda cap: gnep.solve(game, args=cap).flat))
+    caps = jax.ShapeDtypeStruct(jax.export.symbolic_shape("cases"), float)
+    exported = jax.export.export(function)(caps)
+    assert "custom_call @gnep_jax" not in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(np.array([0.5, 1])), answer([0.5, 1]), atol=1e-8)
