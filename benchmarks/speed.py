@@ -28,10 +28,12 @@ from gnep_jax._kkt import sharing
 GAMES = gnep.problems.names()[15:]
 OURS = "gnep_jax"
 ACCURACY = 1e-6  # of the independent test; every solver aims at 1e-8 or better
-SINGLE_STARTS, CHECKED = 24, 128
+SINGLE_STARTS, ROUNDS, CHECKED = 24, 7, 128
+RECOMPILES = "NashOpt"  # at every call, so a few starts say all there is to say
 
 
 class Result(NamedTuple):
+    setting: str
     first: float
     first_ten: float
     times: np.ndarray  # for each single start
@@ -47,6 +49,11 @@ class Result(NamedTuple):
         return float(np.median(self.times))
 
 
+def random_starts(game: gnep.Game, count: int) -> np.ndarray:
+    starts = np.random.default_rng(0).uniform(0, 10, (count, game.size))
+    return np.clip(starts, *FlatGame(game).bounds())
+
+
 def batch_time(solve: Callable[[np.ndarray], Any], starts: np.ndarray) -> float:
     """The median of as many runs as fit in half a second, 25 at most."""
     times: list[float] = []
@@ -59,9 +66,8 @@ def measure(solver: str, setting: str, name: str, batch: int) -> tuple[Result, C
     """The figures, and a way to time the batch with threads, which only the best setting needs."""
     game = gnep.problems.load(name).game
     check = FlatGame(game)
-    starts = np.clip(np.random.default_rng(0).uniform(0, 10, (batch, game.size)), *check.bounds())
-    # The public NashOpt compiles at every call, so a few starts say all there is to say.
-    singles = starts[: 2 if solver == "NashOpt" else SINGLE_STARTS]
+    starts = random_starts(game, batch)
+    singles = starts[: 2 if solver == RECOMPILES else SINGLE_STARTS]
     model, building = timed(SOLVERS[solver][setting], game)
     first = building + timed(model.one, starts[0])[1]
     # gnep_jax compiles at its ninth call, so the first ten are counted apart for everyone.
@@ -88,7 +94,16 @@ def measure(solver: str, setting: str, name: str, batch: int) -> tuple[Result, C
         for found in (points, batch_points)
     )
     return Result(
-        first, first_ten, times, solved, steps, per_start, per_start, in_batch.mean(), memory
+        setting,
+        first,
+        first_ten,
+        times,
+        solved,
+        steps,
+        per_start,
+        per_start,
+        in_batch.mean(),
+        memory,
     ), threaded
 
 
@@ -112,6 +127,18 @@ def measure_solver(solver: str, games: list[str], batch: int) -> dict[str, Resul
         figures = (kept.first, kept.first_ten, kept.repeat, kept.per_start, kept.threaded)
         print(f"{solver}, {name}:", *map(duration, figures), sep="  ", file=sys.stderr, flush=True)
     return best
+
+
+def repeats_in_turns(name: str, settings: dict[str, str]) -> dict[str, np.ndarray]:
+    """Each solver's time from each start. They take turns, so a slow spell slows them all."""
+    game = gnep.problems.load(name).game
+    starts = random_starts(game, SINGLE_STARTS)
+    models = [SOLVERS[solver][setting](game) for solver, setting in settings.items()]
+    rounds = [
+        [[timed(model.one, start)[1] for start in starts] for model in models]
+        for _ in range(1 + ROUNDS)
+    ]
+    return dict(zip(settings, np.median(rounds[1:], axis=0), strict=True))
 
 
 def report(results: dict[str, dict[str, Result]], batch: int) -> None:
@@ -194,6 +221,12 @@ def main() -> None:
         solver: in_new_process(measure_solver, solver, options.games, options.batch)
         for solver in dict.fromkeys([OURS, *options.peers])
     }
+    for name in options.games:
+        settings = {
+            solver: r[name].setting for solver, r in results.items() if solver != RECOMPILES
+        }
+        for solver, times in in_new_process(repeats_in_turns, name, settings).items():
+            results[solver][name] = results[solver][name]._replace(times=times)
     report(results, options.batch)
     draw_profile(results, options.profile)
 

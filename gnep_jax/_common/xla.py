@@ -195,19 +195,19 @@ def can_put_later() -> bool:
 
 def on_default_device(array: Any) -> jax.Array:
     """`jax.device_put`, in a sixth of its time. A transformation around the caller is ignored."""
-    array, device = np.asarray(array), _default_device()
-    kind = _kind(array.shape, array.dtype)
-    return _put_on_devices(kind, _sharding(device), [array], [device], False)
+    array = np.asarray(array)
+    kind, sharding, devices = _placement(array.shape, array.dtype)
+    return _put_on_devices(kind, sharding, [array], devices, False)
 
 
-_kind = lru_cache(256)(jax.core.ShapedArray)
-_default_device = cache(lambda: jax.local_devices()[0])
-
-
-@cache
-def _sharding(device: Any) -> Any:
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
+@lru_cache(256)
+def _placement(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any, list[Any]]:
+    device, make = (
+        jax.local_devices()[0],
+        getattr(jax.sharding, "make_single_device_sharding", None),
+    )
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
+    return jax.core.ShapedArray(shape, dtype), sharding, [device]
 
 
 def _witness(inputs: Any) -> jax.Array:

@@ -142,6 +142,6 @@ class TracedGame:
 
     def cached(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """Keep a compiled program. Games with other numbers share it, so it must hold none."""
-        if key not in self._memo:
-            self._memo[key] = build()
-        return self._memo[key]
+        if (found := self._memo.get(key, self)) is self:
+            found = self._memo[key] = build()
+        return found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from typing import Any, ClassVar, Self
@@ -229,6 +229,13 @@ class Solution:
         """On the host, cutting an array compiles nothing and is far quicker."""
         return cut(self) if self._host is None else _to_device(cut(self._host))
 
+    @classmethod
+    def _of_arrays(cls, arrays: Iterable[Any], layout: Layout) -> Self:
+        """From the fields up to `_weights`, in half the time of a frozen class's constructor."""
+        solution = object.__new__(cls)
+        vars(solution).update(zip(_ARRAYS, arrays, strict=True), history=None, _layout=layout)
+        return solution
+
     def _on_device(self) -> Self:
         """This solution of NumPy arrays as one of JAX arrays, each made only if it is read."""
         if not can_put_later():
@@ -284,6 +291,7 @@ class _FromHost:
         return vars(solution).setdefault(self._name, value)
 
 
+_ARRAYS = [_field.name for _field in fields(Solution)[:-2]]
 for _field in fields(Solution):
     setattr(Solution, _field.name, _FromHost(_field.name))
 

@@ -102,7 +102,7 @@ class Native:
     def _solution(self, fields: list[Any], parameters: Parameters) -> Solution:
         if parameters.weights is None:
             fields[-1] = None
-        return Solution(*fields, None, self._layout)  # type: ignore[call-arg]
+        return Solution._of_arrays(fields, self._layout)
 
 
 class Sequential:

@@ -50,7 +50,8 @@ class Job(NamedTuple):
         `x` is flat, with any leading axes. Multipliers `y` make it a warm start.
         """
         layout, dtype = self.plan.traced_game.layout, self.plan.traced_game.dtype
-        if type(x) is np.ndarray and x.ndim == 1 and y is None and not is_traced(self[2:]):
+        is_plain = type(x) is np.ndarray and type(self.tol) is float and type(self.max_steps) is int
+        if is_plain and x.ndim == 1 and y is None:
             request = np.zeros(len(x) + layout.constraints.size + 3, dtype)  # the usual case
             request[: len(x)], request[-2], request[-1] = x, self.tol, self.max_steps
             return request
@@ -81,17 +82,10 @@ def prepare(
     max_steps: Any = None,
     history: bool = False,
 ) -> Job:
-    if not isinstance(solver, AbstractSolver):
-        raise TypeError(
-            f"`solver` is {solver!r}. Pass gnep.HALA(), gnep.HALA.paper(), gnep.SALA() or "
-            "gnep.Newton(), with the parentheses, or your own gnep.AbstractSolver."
-        )
     if solver is not DEFAULT_SOLVER:
-        _require_settings(solver, "`solver`")
-        if isinstance(solver.linear_solver, AbstractLinearSolver):
-            _require_settings(solver.linear_solver, "`linear_solver`")
+        _check_solver(solver)
     traced_game, parameters = trace(game, args, variational, weights)
-    if traced_game.dtype != np.float64:
+    if traced_game.dtype.itemsize < 8:
         _mention_float64()
     if tol is None:
         tol = default_tolerance(traced_game.dtype)
@@ -109,6 +103,17 @@ def prepare(
     return Job(
         Plan(traced_game, solver, max_steps + 16 if history else 0), parameters, tol, max_steps
     )
+
+
+def _check_solver(solver: Any) -> None:
+    if not isinstance(solver, AbstractSolver):
+        raise TypeError(
+            f"`solver` is {solver!r}. Pass gnep.HALA(), gnep.HALA.paper(), gnep.SALA() or "
+            "gnep.Newton(), with the parentheses, or your own gnep.AbstractSolver."
+        )
+    _require_settings(solver, "`solver`")
+    if isinstance(solver.linear_solver, AbstractLinearSolver):
+        _require_settings(solver.linear_solver, "`linear_solver`")
 
 
 def _require_settings(solver: Any, what: str) -> None:
