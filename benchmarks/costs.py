@@ -54,13 +54,15 @@ def largest_game() -> Iterator[Row]:
 def _first_call(cache: str) -> float:
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return timed(gnep.multistart, gnep.problems.load("A.18").game, np.ones((2, 12)))[1]
+    return timed(gnep.multistart, _market(200), np.ones((2, 200)), args={"cap": 75.0, "tax": 0.0})[
+        1
+    ]
 
 
 def persistent_cache() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (in_new_process(_first_call, cache) for _ in range(2))
-    yield compared("A.18, first batch of a process: cached against not", warm, cold)
+    yield compared("200 firms, first batch of a process: cached against not", warm, cold)
 
 
 def _batch(count: int) -> Callable[[], Any]:

@@ -38,10 +38,15 @@ def nudged(matrix: Array) -> Array:
 
 def factor(matrix: Array) -> Callable[[Array], Array]:
     """Solve with `matrix` for any right-hand side. The result can be transposed."""
-    lu = one_at_a_time(lu_factor)(nudged(matrix))
-    forward, backward = (one_at_a_time(partial(lu_solve, trans=trans)) for trans in (0, 1))
+    forward: Callable[[Array], Array] = partial(solve, matrix)
+    backward: Callable[[Array], Array] = partial(solve, matrix.T)
+    if len(matrix) > _SMALL_IN_A_STACK:  # below that, starting afresh is quicker under `vmap`
+        lu = one_at_a_time(lu_factor)(nudged(matrix))
+        forward, backward = (
+            partial(one_at_a_time(partial(lu_solve, trans=trans)), lu) for trans in (0, 1)
+        )
     return lambda rhs: lax.custom_linear_solve(
-        partial(jnp.matmul, matrix), rhs, lambda _, b: forward(lu, b), lambda _, b: backward(lu, b)
+        partial(jnp.matmul, matrix), rhs, lambda _, b: forward(b), lambda _, b: backward(b)
     )
 
 
