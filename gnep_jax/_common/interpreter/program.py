@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.sharding import NamedSharding
 
 from gnep_jax._common.interpreter import indexing, matrices, operations
 
@@ -150,7 +151,12 @@ def called(eqn: JaxprEqn, operands: list[Any]) -> tuple[Any, list[Any]] | None:
 
 
 def settings(eqn: JaxprEqn) -> dict[str, Any]:
-    return {name: value for name, value in eqn.params.items() if value is not None}
+    """Those that say something. A sharding over no devices does not."""
+    return {
+        name: value
+        for name, value in eqn.params.items()
+        if value is not None and not (isinstance(value, NamedSharding) and value.mesh.empty)
+    }
 
 
 def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
