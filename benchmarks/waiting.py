@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 import jax.numpy as jnp
+import numpy as np
 
 import gnep_jax as gnep
 from benchmarks import first_calls
@@ -60,7 +61,9 @@ def memory(count: int, differ_in: str) -> list[str]:
 
     peaks = []
     for k in range(count):
-        assert gnep.solve(game(k), args=1.0).converged
+        built = game(k)
+        assert gnep.solve(built, args=1.0).converged
+        assert gnep.sweep(built, np.ones(2)).converged.all()  # which compiles
         if (k + 1) % (count // 4) == 0:
             peaks.append(f"{peak_gigabytes():.2f} GB")
     return [f"{count:,} games that differ in {differ_in}", *peaks]
