@@ -17,6 +17,7 @@ from gnep_jax._common.compiling import Outermost
 from gnep_jax._common.process import make_room_to_compile
 from gnep_jax._kkt import sharing
 from gnep_jax._run import kernel
+from gnep_jax.problems import _catalogue
 
 # The tests spend nearly all their time compiling. Set XLA_FLAGS="" to test optimised code.
 # An unknown flag ends the process without a message, so each goes only where it exists.
@@ -67,6 +68,7 @@ def _no_fault_is_hidden(caplog):
 def fresh_programs(monkeypatch):
     """No program of an earlier test is reused, and none of this test's is kept."""
     monkeypatch.setattr(sharing, "_known", OrderedDict())
+    monkeypatch.setattr(_catalogue, "_load", _catalogue._load.__wrapped__)
 
 
 @pytest.fixture
