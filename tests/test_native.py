@@ -14,6 +14,7 @@ import gnep_jax as gnep
 from gnep_jax._common import xla
 from gnep_jax._common.native import elementwise, machine, translation
 from gnep_jax._common.native.assembly import UnsuitableError
+from gnep_jax._common.native.custom_call import CustomCall
 from gnep_jax._common.native.routine import Routine
 from gnep_jax._linear import direct
 from tests import sample_programs as samples
@@ -124,6 +125,16 @@ def test_booleans_and_empty_arrays_pass_in_and_out():
     flipped, empty, total = natively(lambda f, e: (~f, 2 * e, e.sum()), flags, np.ones((0, 2)))
     np.testing.assert_array_equal(flipped, ~flags, strict=True)
     assert empty.shape == (0, 2) and total == 0
+
+
+@tuned
+def test_arrays_of_other_shapes_are_refused():
+    closed = jax.make_jaxpr(jnp.sin)(np.ones(4))
+    routine = Routine(closed)
+    with pytest.raises(TypeError, match="compiled for"):
+        routine.many([np.ones((2, 3))], 2)
+    with pytest.raises(TypeError, match="compiled for"):
+        CustomCall(routine, closed)([np.ones(3)])
 
 
 @pytest.mark.parametrize("function", [samples.rarities, samples.matrices])

@@ -20,9 +20,12 @@ class CustomCall:
     """`routine` was compiled from `closed`, which takes its place in an exported program."""
 
     def __init__(self, routine: Routine, closed: Any) -> None:
-        self.target, self.closed = registered(routine), closed
+        self.target, self.closed, self._inputs = registered(routine), closed, routine.inputs
 
     def __call__(self, operands: Sequence[Any]) -> list[Any]:
+        # XLA checks nothing, and the code would read past the end of a smaller array.
+        if [(kind.shape, kind.dtype) for kind in map(jax.typeof, operands)] != self._inputs:
+            raise TypeError(f"This code was compiled for other arrays: {self._inputs}.")
         return _primitive.bind(*operands, call=self, varies=(False,) * len(operands))
 
     def __repr__(self) -> str:
@@ -53,9 +56,8 @@ def _batched(axis: Any, operands: Any, axes: Any, *, call: CustomCall, varies: F
     """The cases of nested batches are joined into one."""
     mapped = [k is not None for k in axes]
     if not any(mapped):
-        return _primitive.bind(*operands, call=call, varies=varies), [None] * len(
-            call.closed.out_avals
-        )
+        results = _primitive.bind(*operands, call=call, varies=varies)
+        return results, [None] * len(results)
     pairs = zip(operands, axes, strict=True)
     operands = [x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in pairs]
     rows = next((x.shape[1:2] for x, flag in zip(operands, varies, strict=True) if flag), ())

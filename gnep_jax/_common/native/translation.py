@@ -64,7 +64,7 @@ def _results(code: Arithmetic, eqn: JaxprEqn, operands: list[np.ndarray]) -> Seq
         if name in MOVES:
             move: Any = operations.RULES[name](operands, **settings(eqn))
             return move(*operands) if eqn.primitive.multiple_results else [move(*operands)]
-        # What depends on no input is computed here. A result of no elements depends on none.
+        # NumPy computes what depends on no input, such as a sum of nothing.
         is_reduction = name in reductions.RULES and not all(a.size for a in operands)
         if (is_reduction or not operands) and (function := in_numpy(eqn)):
             blanks = [np.zeros(atom.aval.shape, atom.aval.dtype) for atom in list[Any](eqn.invars)]
