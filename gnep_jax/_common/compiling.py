@@ -41,10 +41,9 @@ class Outermost:
         self._proven = False
 
     def __call__(self, *inputs: Any) -> Any:
-        result = self.interpreted(*inputs)
-        if result is not None:
-            return result
         with waiting() as is_shown:
+            if (result := self.interpreted(*inputs)) is not None:
+                return result
             result = self._choices[0](*inputs) if self._proven else self._compile(inputs)
             return jax.block_until_ready(result) if is_shown else result
 
@@ -66,7 +65,6 @@ class Outermost:
     def stop_interpreting(self) -> None:
         self._calls_left = 0
 
-    @waiting()
     def _interpret(self, inputs: Any) -> Any:
         self._calls_left -= 1
         leaves, structure = jax.tree.flatten(inputs)

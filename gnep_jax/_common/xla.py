@@ -202,10 +202,8 @@ def on_default_device(array: Any) -> jax.Array:
 
 @lru_cache(256)
 def _placement(shape: tuple[int, ...], dtype: np.dtype) -> tuple[Any, Any, list[Any]]:
-    device, make = (
-        jax.local_devices()[0],
-        getattr(jax.sharding, "make_single_device_sharding", None),
-    )
+    device = jax.local_devices()[0]
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
     sharding = (make or jax.sharding.SingleDeviceSharding)(device)
     return jax.core.ShapedArray(shape, dtype), sharding, [device]
 

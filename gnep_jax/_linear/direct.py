@@ -38,9 +38,9 @@ def nudged(matrix: Array) -> Array:
 
 def factor(matrix: Array) -> Callable[[Array], Array]:
     """Solve with `matrix` for any right-hand side. The result can be transposed."""
-    forward: Callable[[Array], Array] = partial(solve, matrix)
-    backward: Callable[[Array], Array] = partial(solve, matrix.T)
-    if len(matrix) > _SMALL_IN_A_STACK:  # below that, starting afresh is quicker under `vmap`
+    if len(matrix) <= _SMALL_IN_A_STACK:  # starting afresh is then quicker under `vmap`
+        forward, backward = partial(solve, matrix), partial(solve, matrix.T)
+    else:
         lu = one_at_a_time(lu_factor)(nudged(matrix))
         forward, backward = (
             partial(one_at_a_time(partial(lu_solve, trans=trans)), lu) for trans in (0, 1)
