@@ -135,6 +135,24 @@ def test_odd_args_and_dead_code_never_abort():
     in_a_child(str(ROOT / "tests" / "odd_games.py"), "0", "7")
 
 
+COLLECTED = """
+import gc
+from gnep_jax._common.native.machine import MachineCode
+
+for k in range(60):
+    code = MachineCode("define void @run() { ret void }", [])
+    assert code.address
+    code.cycle = code
+    del code
+    gc.collect(k % 3)
+"""
+
+
+def test_native_code_may_be_collected_with_a_cycle(monkeypatch):
+    monkeypatch.setenv("MALLOC_PERTURB_", "165")  # glibc then spoils what is freed
+    in_a_child("-c", COLLECTED)
+
+
 FORKED = """
 import os, signal, warnings
 import jax, numpy as np

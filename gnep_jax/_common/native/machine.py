@@ -41,23 +41,30 @@ def _machine() -> Any:
     return target.create_target_machine(*_processor(), opt=2, jit=True)
 
 
-def _module(text: str, machine: Any) -> Any:
-    # A context keeps every constant that it has seen, so each module has its own.
-    module = _llvm().parse_assembly(text, _llvm().create_context())
+def _module(text: str, machine: Any, context: Any) -> Any:
+    module = _llvm().parse_assembly(text, context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    module.verify()
     return module
 
 
 def _object_file(text: str) -> bytes:
     llvm, machine = _llvm(), _machine()
-    module, passes = _module(text, machine), llvm.create_new_module_pass_manager()
-    # The code is simplified as it is written, so few passes repay their time.
-    passes.add_aggressive_dce_pass()
-    passes.add_simplify_cfg_pass()
-    passes.add_sinking_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    return machine.emit_object(module)
+    # A context keeps every constant that it has seen, so each module has its own. All is closed
+    # here, since the garbage collector may free a context before what lives in it, and crash.
+    with (
+        llvm.create_context() as context,
+        _module(text, machine, context) as module,
+        llvm.create_pipeline_tuning_options() as options,
+        llvm.create_pass_builder(machine, options) as builder,
+        llvm.create_new_module_pass_manager() as passes,
+    ):
+        module.verify()
+        # The code is simplified as it is written, so few passes repay their time.
+        passes.add_aggressive_dce_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_sinking_pass()
+        passes.run(module, builder)
+        return machine.emit_object(module)
 
 
 class MachineCode:
@@ -66,7 +73,10 @@ class MachineCode:
     def __init__(self, text: str, library: Iterable[str]) -> None:
         llvm, began = _llvm(), time.monotonic()
         # An engine holds on to its module, so it gets an empty one, and the code as a file.
-        self._engine = llvm.create_mcjit_compiler(_module("", _machine()), _machine())
+        # That module is in the global context, which outlives every engine.
+        machine = _machine()
+        empty = _module("", machine, llvm.get_global_context())
+        self._engine = llvm.create_mcjit_compiler(empty, machine)
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_file(text)))
         # LLVM would end the process over a missing function.
         if missing := [name for name in library if not llvm.address_of_symbol(name)]:
