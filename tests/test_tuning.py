@@ -79,7 +79,7 @@ def test_a_small_game_runs_as_one_kernel_where_llvm_cannot_run(name, tmp_path, m
 @tuned
 def test_no_fallback_is_in_use():
     assert xla._dce_jaxpr and xla._find_top_trace and xla._unvmap_any and xla._has_started
-    assert xla._eval_context
+    assert xla._eval_context and xla._canonicalize
     assert xla._put_on_devices and xla._mlir and xla._batchers is not None
     assert xla._quick_options() or jax.__version_info__ >= (0, 11)
 
@@ -112,6 +112,7 @@ def test_a_refused_program_gives_way_to_a_plain_one(caplog):
 
 def test_the_fallbacks_give_the_same_answers(monkeypatch):
     for name in (
+        "_canonicalize",
         "_dce_jaxpr",
         "_eval_context",
         "_find_top_trace",

@@ -7,6 +7,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from gnep_jax._common.xla import fresh_arrays
+
 Inputs = ParamSpec("Inputs")
 Result = TypeVar("Result")
 
@@ -14,7 +16,8 @@ Result = TypeVar("Result")
 def standard(function: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
     """`function` with NumPy's promotion and exact matrix products, whatever JAX is set to.
 
-    By default, GPUs and TPUs multiply float32 matrices to only three digits.
+    By default, GPUs and TPUs multiply float32 matrices to only three digits. NumPy arrays are
+    read with today's values, in today's precision.
     """
 
     def traced(*inputs: Inputs.args, **named: Inputs.kwargs) -> Result:
@@ -22,6 +25,7 @@ def standard(function: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
             jax.numpy_dtype_promotion("standard"),
             jax.numpy_rank_promotion("allow"),
             jax.default_matmul_precision("highest"),
+            fresh_arrays(),
         ):
             return function(*inputs, **named)
 

@@ -10,8 +10,10 @@ import importlib
 import logging
 import os
 import re
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any
@@ -22,7 +24,7 @@ import jaxlib
 import numpy as np
 
 from gnep_jax._common import process
-from gnep_jax._common.arithmetic import standard
+from gnep_jax._common.conversions import Conversions
 
 Function = Callable[..., Any]
 
@@ -53,6 +55,7 @@ def _internal(module: str, name: str) -> Any:
 
 
 _batchers = _internal("jax.interpreters.batching", "fancy_primitive_batchers")
+_canonicalize = _internal("jax._src.dtypes", "canonicalize_value")
 _dce_jaxpr = _internal("jax.interpreters.partial_eval", "dce_jaxpr")
 _eval_context = _internal("jax.core", "eval_context")
 _find_top_trace = _internal("jax.extend.core", "find_top_trace")
@@ -63,6 +66,9 @@ _set_xla_metadata = _internal("jax.experimental.xla_metadata", "set_xla_metadata
 _unvmap_any = _internal("equinox.internal", "unvmap_any")
 
 process.watch_forks(_has_started or (lambda: False))
+
+_conversions: dict[int, Conversions] = {}  # of each thread that is inside `fresh_arrays`
+_conversions_lock = threading.Lock()
 
 
 def is_eager(*inputs: Any) -> bool:
@@ -90,6 +96,42 @@ def is_known(*inputs: Any) -> bool:
 def eagerly() -> AbstractContextManager[Any]:
     """A block that no transformation around it sees."""
     return _eval_context()
+
+
+@contextmanager
+def fresh_arrays() -> Iterator[None]:
+    """A block in which JAX reads NumPy arrays as they are now. The fallback leaves it be.
+
+    JAX reuses its conversion of an array for as long as any program holds it, even after the
+    array was edited or float64 was turned on.
+    """
+    thread = threading.get_ident()
+    if _canonicalize is None or thread in _conversions:
+        yield
+        return
+    try:
+        with _conversions_lock:
+            _conversions[thread] = Conversions(_canonicalize)
+            _convert_with(_canonicalize_afresh)
+        yield
+    finally:
+        with _conversions_lock:
+            _conversions.pop(thread, None)
+            if not _conversions:
+                _convert_with(_canonicalize)
+
+
+def _canonicalize_afresh(value: Any) -> Any:
+    # JAX's own subclass of ndarray, which has `weak_type`, is converted already.
+    if isinstance(value, np.ndarray) and not hasattr(value, "weak_type"):
+        return _conversions.get(threading.get_ident(), _canonicalize)(value)
+    return _canonicalize(value)
+
+
+def _convert_with(function: Function) -> None:
+    for name in ("jax._src.dtypes", "jax._src.api"):
+        if hasattr(module := sys.modules.get(name), "canonicalize_value"):
+            vars(module)["canonicalize_value"] = function
 
 
 def unvmap_any(condition: Any) -> Any:
@@ -228,7 +270,7 @@ def _kernel(function: Function) -> Function:
             whole = [filled[k] if v.size else jnp.zeros_like(v) for k, v in enumerate(leaves)]
             return function(*structure.unflatten(whole))
 
-        results = jax.jit(standard(body))({k: leaf for k, leaf in enumerate(leaves) if leaf.size})
+        results = jax.jit(body)({k: leaf for k, leaf in enumerate(leaves) if leaf.size})
         return _set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return jax.jit(marked, compiler_options=_quick_options() | _SELF_CONTAINED)
