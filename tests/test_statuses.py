@@ -139,6 +139,15 @@ def test_an_unreachable_tolerance_returns_the_best_point():
     assert max(sol.residuals) < 1e-10
 
 
+@pytest.mark.parametrize("start", [-3.0, 0.4, 5.0])
+def test_the_start_of_the_rescues_path_is_not_taken_for_the_best_point(start):
+    """The gradient jumps over 0 at 1, so every attempt comes near there and fails."""
+    game = Game([Player(lambda x: (x[0] - 1) ** 2 + 1e-5 * jnp.abs(x[0] - 1 - 1e-7 * np.pi))])
+    sol = gnep.solve(game, start)
+    assert not sol.converged and sol.stats.rescue_steps
+    assert sol.x[0] == pytest.approx(1, abs=1e-4)
+
+
 def test_a_box_that_args_make_empty_never_converges():
     game = Game([Player(lambda x: x[0] ** 2, domain=Box(1, lambda upper: upper))])
     assert gnep.solve(game, args=2.0).converged

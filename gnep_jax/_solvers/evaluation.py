@@ -32,6 +32,7 @@ class Evaluation(NamedTuple):
     scales: Scales
     errors: Errors  # of the stopping test
     residuals: Array  # feasibility, stationarity and complementarity, in `scales`
+    distance: Array  # the worst of those, plus the homotopy's pull, under which any start solves
     finite: Array
 
     @property
@@ -71,6 +72,10 @@ def evaluate(
 
     residuals = _scaled_residuals(stack, x, y, values.constraints, gradient, scales)
 
+    distance = residuals.max()
+    if state.path is not None:
+        distance += largest(pull / scales.gradient)
+
     def test() -> Errors:
         curvature, slope = linear.row_sums(jnp.abs(x))
         return termination.errors(linear, x, y, terms._replace(curvature=curvature, slope=slope))
@@ -94,6 +99,7 @@ def evaluate(
         scales,
         errors,
         residuals,
+        distance,
         jnp.isfinite(everything).all() & system.domains.is_valid,
     )
 

@@ -36,7 +36,7 @@ def answer(evaluation: Evaluation, phase: Array, rank: Array | np.ndarray) -> An
 
 def replaces(evaluation: Evaluation, best: Answer, stands: Array) -> Array:
     """A solve that fails returns its last point that `stands`, unless another came near."""
-    nearer = evaluation.residual < jnp.minimum(best.rank, PROMISING)
+    nearer = evaluation.distance < jnp.minimum(best.rank, PROMISING)
     later = (stands | jnp.isinf(best.rank)) & (best.rank > PROMISING)
     return evaluation.finite & (nearer | later)
 

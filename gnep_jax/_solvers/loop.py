@@ -161,7 +161,7 @@ class Loop:
             state = lax.cond(opens, lambda: start.on_path(stack, evaluation, state), lambda: state)
 
         number, stands = before.attempt.number, judged.accepted | decision.follows
-        rank = jnp.where(outcome.converged, -1, evaluation.residual)
+        rank = jnp.where(outcome.converged, -1, evaluation.distance)
         best = history.answer(evaluation, history.phase(number, finishing & solver.finish), rank)
         better = outcome.converged | history.replaces(evaluation, state.best, stands)
         # The penalties that led to this point.
