@@ -101,7 +101,8 @@ def _common_ascent(geometry: Geometry, gradients: np.ndarray) -> tuple[np.ndarra
     if not len(players):
         return direction, 0
     cones = [geometry.cone(int(player)) for player in players]
-    normals = sparse.block_diag([np.vstack([rays, lines, -lines]) for rays, lines, _ in cones])
+    blocks = [sparse.coo_array(np.vstack([rays, lines, -lines])) for rays, lines, _ in cones]
+    normals = sparse.block_diag(blocks)
     matrix = sparse.vstack([sparse.coo_array(-gradients[:, moved]), normals])
     rate = (np.arange(matrix.shape[0]) < len(gradients))[:, None] * 1.0
     result = linprog(
