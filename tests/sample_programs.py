@@ -30,6 +30,19 @@ def arithmetic(a, k):
     )
 
 
+def curves(a, k):
+    """Newer JAX writes these, or their derivatives, with operations of their own."""
+    special, z = jax.scipy.special, jnp.tanh(jnp.nan_to_num(a)).ravel() / 2
+    functions = [jnp.tanh, jnp.arcsin, jnp.arctanh, special.erf, special.ndtr, special.log_ndtr]
+    functions += [lambda x: jnp.log2(2 + x), partial(jnp.polyval, z[:3]), jax.nn.gelu]
+    bits = lax.bitcast_convert_type(a, f"i{a.dtype.itemsize}")
+    return (
+        [jax.vmap(jax.value_and_grad(f))(z) for f in functions],
+        [jnp.polyval(z, z), jnp.polyval(z.reshape(3, 4), z[0])],
+        lax.bitcast_convert_type(bits & -1024, a.dtype),
+    )
+
+
 def shapes(a, k):
     cube = a.reshape(2, 2, 3)
     return (

@@ -14,6 +14,7 @@ from tests.sample_programs import (
     arithmetic,
     assert_as_xla,
     control,
+    curves,
     indexing,
     matrices,
     rarities,
@@ -22,7 +23,9 @@ from tests.sample_programs import (
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("function", [arithmetic, shapes, indexing, control, rarities, matrices])
+@pytest.mark.parametrize(
+    "function", [arithmetic, curves, shapes, indexing, control, rarities, matrices]
+)
 def test_numpy_computes_what_xla_does(function, dtype):
     assert_as_xla(Program, function, dtype)
 

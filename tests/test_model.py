@@ -232,6 +232,10 @@ MEMBER_COSTS = {
         + jnp.hstack([z, z**2])[i].sum() ** 2
         + jnp.roll(z, 1, 0)[i, 0] * z[i, 0]
     ),
+    "curves": lambda i, z: (
+        jnp.log2(5 + z).sum() * jnp.polyval(np.arange(3.0), z)[i, 0]
+        + jax.scipy.special.ndtr(z).sum() * jnp.polyval(z[i], z).sum() / 100
+    ),
     "masks": lambda i, z: (
         jnp.where(jnp.arange(4)[:, None] == i, 0, z).sum() * jnp.where(z > 0, z, -z)[i, 0]
     ),
@@ -253,6 +257,19 @@ def test_a_groups_derivatives_are_those_of_plain_autodiff(name):
 
     for ours, theirs in zip(*both(z), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
+CURVES = {"log2": jnp.log2, "tanh": jnp.tanh}
+if hasattr(jax.lax, "polynomial"):  # older JAX writes it as a loop
+    CURVES["polyval"] = lambda z: jnp.polyval(np.ones(3), z)
+
+
+@pytest.mark.parametrize("curve", CURVES.values(), ids=CURVES)
+def test_a_sum_of_curves_costs_each_member_one_term(curve):
+    count = 300
+    system = System(*trace(Game([Group(count, lambda i, x: x[0][i] * curve(x[0]).sum())])))
+    closed = jax.make_jaxpr(lambda x: system.evaluate(x, jnp.zeros(0)))(np.ones(count))
+    assert memory.widest(closed.jaxpr) <= 2 * count
 
 
 def test_a_groups_program_does_not_grow_and_its_arrays_stay_in_budget():

@@ -66,7 +66,13 @@ def test_bounds_hold_at_every_sample():
 
     def function(x):
         mixed = jnp.einsum("bij,j,bk->kib", stack, x, jnp.stack([x, x[::-1] ** 3]))
-        return [mixed, (x[0] - x[1:]) ** 2 / (1 + jnp.exp(-x[2])), jnp.tanh(-2 * x).cumsum()]
+        slopes = jax.grad(lambda x: jnp.tanh(x).sum())(x) + jnp.log2(1 + x**2)
+        return [
+            slopes,
+            mixed,
+            (x[0] - x[1:]) ** 2 / (1 + jnp.exp(-x[2])),
+            jnp.tanh(-2 * x).cumsum(),
+        ]
 
     @jax.jit
     def holds(low, high, shares):

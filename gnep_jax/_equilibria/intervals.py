@@ -17,7 +17,7 @@ from gnep_jax._kkt.limits import LINEAR_IN_ALL, LINEAR_IN_FIRST
 
 # These never fall when an operand rises.
 _RISING = ((LINEAR_IN_FIRST | LINEAR_IN_ALL) - {"div", "neg", "sub"}) | {
-    *("add_any", "stop_gradient", "exp", "expm1", "log", "log1p", "logistic", "sqrt", "tanh")
+    *"add_any exp expm1 log log1p log2 logistic sqrt stop_gradient tanh".split()  # noqa: SIM905
 }
 _MOST_NUMBERS = 2**14  # in one array
 
@@ -78,6 +78,8 @@ def _rule(eqn: JaxprEqn, first: Any, second: Any = None, *_: Any) -> Interval:
         return _product(first, _power(second, -1) if isinstance(second, Interval) else 1 / second)
     if name in ("integer_pow", "square"):
         return _power(first, eqn.params.get("y", 2))
+    if name == "one_minus_square":
+        return Interval(*(1 - end for end in reversed(_power(first, 2))))
     if name == "pow" and not isinstance(second, Interval):
         return _power(first, second)
     if name == "dot_general":

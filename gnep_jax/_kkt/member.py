@@ -40,9 +40,9 @@ class Departed(NamedTuple):
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type copy copy_p cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor
-    ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul name ne neg not or
-    pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan
-    tanh""".split()  # noqa: SIM905
+    fma fmuladd ge gt integer_pow is_finite le lgamma log log1p log2 logistic lt max min mul name ne
+    neg not one_minus_square or polynomial pow rem round rsqrt select_n sign sin sinh sqrt square
+    stop_gradient sub tan tanh""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset({"reduce_sum", "reduce_max", "reduce_min", "reduce_prod"})
 _SCANS = frozenset({"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"})
@@ -190,6 +190,7 @@ def _row_parameters(eqn: JaxprEqn, operand: Any) -> dict[str, Any] | None:
     apart: dict[str, Callable[[], bool]] = {
         **dict.fromkeys(_REDUCTIONS, lambda: 0 not in params["axes"]),
         **dict.fromkeys(_SCANS, lambda: params["axis"] != 0),
+        "bitcast_convert_type": lambda: result_shape(eqn) == operand.shape,
         "squeeze": lambda: 0 not in params["dimensions"],
         "concatenate": lambda: params["dimension"] != 0,
         "transpose": lambda: params["permutation"][0] == 0,

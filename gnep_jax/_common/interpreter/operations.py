@@ -10,7 +10,7 @@ from __future__ import annotations
 import operator
 import string
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -34,11 +34,13 @@ ELEMENTWISE: dict[str, Function] = {
     "and": operator.and_,
     "clamp": lambda lower, x, upper: np.minimum(np.maximum(x, lower), upper),
     "copy": same,
+    "fmuladd": lambda a, b, c: a * b + c,
     "is_finite": np.isfinite,
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "max": np.maximum,
     "min": np.minimum,
     "not": operator.invert,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
     "or": operator.or_,
     "rem": np.fmod,
     "rsqrt": lambda x: 1 / np.sqrt(x),
@@ -46,6 +48,11 @@ ELEMENTWISE: dict[str, Function] = {
     "unvmap_any": np.any,
     "xor": operator.xor,
 }
+
+
+def _elementwise(function: Function, kinds: Any, accuracy: Any = None) -> Function:
+    """`accuracy` only chooses among XLA's approximations."""
+    return function
 
 
 def _divide(kinds: Any) -> Function:
@@ -57,6 +64,15 @@ def _divide(kinds: Any) -> Function:
 def _power(kinds: Any) -> Function | None:
     dtype = kinds[0].dtype
     return (lambda a, b: np.power(a, b.astype(dtype))) if dtype.kind == "f" else None
+
+
+def _polynomial(x: Any, *coefficients: Any) -> Any:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
+def _bitcast(kinds: Any, new_dtype: Any) -> Function | None:
+    is_alike = kinds[0].dtype.itemsize == np.dtype(new_dtype).itemsize
+    return (lambda x: x.view(new_dtype)) if is_alike else None
 
 
 def _select(kinds: Any) -> Function:
@@ -179,9 +195,10 @@ def _platform_index(kinds: Any, platforms: Any) -> Function:
 
 
 RULES: dict[str, Rule] = {
-    **{name: partial(lambda known, _: known, function) for name, function in ELEMENTWISE.items()},
+    **{name: partial(_elementwise, function) for name, function in ELEMENTWISE.items()},
     "argmax": partial(_position, np.argmax),
     "argmin": partial(_position, np.argmin),
+    "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda _, dimension: lambda *parts: np.concatenate(parts, dimension),
     "convert_element_type": lambda kinds, new_dtype, weak_type: converter(
@@ -196,6 +213,7 @@ RULES: dict[str, Rule] = {
     "name": lambda _, name: same,
     "pad": _pad,
     "platform_index": _platform_index,
+    "polynomial": lambda _, unroll=None: _polynomial,
     "pow": _power,
     "reduce_and": partial(_reduction, np.bitwise_and),
     "reduce_max": partial(_reduction, np.maximum),

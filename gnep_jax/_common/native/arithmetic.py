@@ -89,6 +89,21 @@ class Arithmetic(Assembly):
 
         return self._each(new.name, [array], simplified, lambda source: self._cast(source, new))
 
+    def reinterpret(self, array: np.ndarray, new: np.dtype) -> np.ndarray:
+        """The same bits, as another type of the same size."""
+        if (old := array.flat[0].dtype).itemsize != new.itemsize or BOOL in (old, new):
+            raise UnsuitableError(f"it reads {old} as {new}")
+
+        def simplified(operands: Operands) -> Number | None:
+            (number,) = operands
+            return None if number.register else self.constant(number.value.view(new), new)
+
+        def emit(source: Register) -> Register:
+            target = type_name(new, source.width)
+            return self.compute(f"bitcast {source} to {target}", new, source.width)
+
+        return self._each(f"bits of {new.name}", [array], simplified, emit)
+
     def _each(
         self, name: str, arrays: Any, simplified: Callable[[Operands], Number | None], emit: Emit
     ) -> np.ndarray:

@@ -8,7 +8,7 @@ never empty.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,8 @@ Rule = Callable[..., Any]
 
 
 def _plain(name: str) -> Rule:
-    return lambda code, *operands: code.apply(name, *operands)
+    """`accuracy` only chooses among XLA's approximations."""
+    return lambda code, *operands, accuracy=None: code.apply(name, *operands)
 
 
 def _like(code: Arithmetic, x: np.ndarray, value: float) -> Any:
@@ -92,6 +93,20 @@ def _logistic(code: Arithmetic, x: np.ndarray) -> np.ndarray:
     )
 
 
+def _one_minus_square(code: Arithmetic, x: np.ndarray) -> np.ndarray:
+    one = _like(code, x, 1)
+    return code.apply("mul", code.apply("add", one, x), code.apply("sub", one, x))
+
+
+def _multiply_add(code: Arithmetic, a: Any, b: Any, c: Any) -> np.ndarray:
+    """Rounded twice, as in NumPy, which runs a game's first solves."""
+    return code.apply("add", code.apply("mul", a, b), c)
+
+
+def _polynomial(code: Arithmetic, x: np.ndarray, *coefficients: Any, unroll: Any = None) -> Any:
+    return reduce(lambda total, term: _multiply_add(code, total, x, term), coefficients[::-1])
+
+
 def select(code: Arithmetic, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     """The case of each number in `which`, or the nearest."""
     result, is_bool = cases[0], which.flat[0].dtype.kind == "b"
@@ -110,11 +125,13 @@ RULES: dict[str, Rule] = {
     **{name: _plain(name) for name in (*LIBRARY, *_PLAIN.split())},
     "abs": _absolute,
     "add_any": _plain("add"),
+    "bitcast_convert_type": lambda code, x, new_dtype: code.reinterpret(x, np.dtype(new_dtype)),
     "clamp": clamp,
     "convert_element_type": lambda code, x, new_dtype, weak_type: code.convert(
         x, np.dtype(new_dtype)
     ),
     "div": partial(_division, "div"),
+    "fmuladd": _multiply_add,
     "ge": lambda code, a, b: code.apply("le", b, a),
     "gt": lambda code, a, b: code.apply("lt", b, a),
     "integer_pow": _whole_power,
@@ -122,6 +139,8 @@ RULES: dict[str, Rule] = {
     "logistic": _logistic,
     "neg": _negative,
     "not": lambda code, x: code.apply("xor", x, _like(code, x, ~x.flat[0].dtype.type(0))),
+    "one_minus_square": _one_minus_square,
+    "polynomial": _polynomial,
     "pow": _power,
     "rem": partial(_division, "rem"),
     "round": lambda code, x, rounding_method: code.apply("rint" if rounding_method else "round", x),

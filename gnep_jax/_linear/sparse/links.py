@@ -19,7 +19,7 @@ from gnep_jax._linear.sparse.tape import Operation
 
 _ENTRYWISE = frozenset(
     """add add_any sub neg copy copy_p convert_element_type reduce_precision real imag conj complex
-    div name""".split()  # noqa: SIM905
+    div name polynomial""".split()  # noqa: SIM905
 )
 _MOVES = frozenset(
     """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
