@@ -1,7 +1,10 @@
 """Small games are compiled through LLVM. That code must compute what XLA's does."""
 
 import logging
+import pickle
 import platform
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -9,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.serialize_executable import serialize
 
 import gnep_jax as gnep
 from gnep_jax._common import xla
-from gnep_jax._common.native import elementwise, machine, translation
+from gnep_jax._common.native import elementwise, machine, saving, translation
 from gnep_jax._common.native.assembly import UnsuitableError
 from gnep_jax._common.native.custom_call import CustomCall
 from gnep_jax._common.native.routine import Routine
@@ -34,12 +38,12 @@ def natively(function, *inputs):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", ["arithmetic", "shapes", "indexing", "control"])
+@pytest.mark.parametrize("name", ["arithmetic", "curves", "shapes", "indexing", "control"])
 def test_each_operation_computes_what_xla_does(name, dtype):
     samples.assert_as_xla(built, getattr(samples, name), dtype)
 
 
-@pytest.mark.parametrize("name", ["arithmetic", "shapes", "indexing", "control"])
+@pytest.mark.parametrize("name", ["arithmetic", "curves", "shapes", "indexing", "control"])
 def test_so_does_each_operation_on_constants(name):
     rng = np.random.default_rng(0)
     a, k = rng.normal(size=(3, 4)), rng.integers(-5, 6, (3, 4))
@@ -234,3 +238,43 @@ def test_an_exported_solve_needs_nothing_of_this_process():
     exported = jax.export.export(function)(caps)
     assert "custom_call @gnep_jax" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(np.array([0.5, 1])), answer([0.5, 1]), atol=1e-8)
+
+
+LOADER = """
+import pickle, sys, jax, numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load
+jax.config.update("jax_enable_x64", True)
+saved, caps = pickle.load(sys.stdin.buffer)
+pickle.dump(jax.device_get(deserialize_and_load(*saved)(caps)), sys.stdout.buffer)
+"""
+
+
+@pytest.mark.parametrize("called_first", [False, True])
+def test_a_serialised_solve_runs_in_another_process(called_first):
+    games, caps = (share(), share(jnp.cosh)), np.linspace(0, 1.4, 100)
+    function = jax.jit(jax.vmap(lambda cap: [gnep.solve(game, args=cap).flat for game in games]))
+    if called_first:
+        function(caps)
+    saved = pickle.dumps((serialize(function.lower(caps).compile()), caps))
+    done = subprocess.run([sys.executable, "-c", LOADER], input=saved, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    square, hyperbolic = pickle.loads(done.stdout)
+    np.testing.assert_allclose(square, answer(caps), atol=1e-7)
+    first, second = hyperbolic.T
+    np.testing.assert_allclose(first + second, caps, atol=1e-7)
+    np.testing.assert_allclose(np.sinh(first - 1), 2 * second - 1, atol=1e-7)
+
+
+@tuned
+def test_version_1_of_saved_code_loads_and_a_later_one_is_refused():
+    text = """define void @run(i64 %first, i64 %count, ptr %addresses, ptr %strides) {
+      %second = getelementptr ptr, ptr %addresses, i64 1
+      %result = load ptr, ptr %second
+      store double 7.0, ptr %result
+      ret void
+    }"""
+    scalar = [((), np.dtype(float))]
+    saving.restored(1, "seven", machine.compiled(text), [], scalar, scalar)
+    assert jax.ffi.ffi_call("gnep_jax_seven", jax.ShapeDtypeStruct((), float))(1.0) == 7
+    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+        saving.restored(2)

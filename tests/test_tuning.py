@@ -79,7 +79,7 @@ def test_a_small_game_runs_as_one_kernel_where_llvm_cannot_run(name, tmp_path, m
 @tuned
 def test_no_fallback_is_in_use():
     assert xla._dce_jaxpr and xla._find_top_trace and xla._unvmap_any and xla._has_started
-    assert xla._eval_context and xla._canonicalize
+    assert xla._eval_context and xla._canonicalize and xla._executable
     assert xla._put_on_devices and xla._mlir and xla._batchers is not None
     assert xla._quick_options() or jax.__version_info__ >= (0, 11)
 
@@ -138,10 +138,10 @@ def test_odd_args_and_dead_code_never_abort():
 
 COLLECTED = """
 import gc
-from gnep_jax._common.native.machine import MachineCode
+from gnep_jax._common.native.machine import MachineCode, compiled
 
 for k in range(60):
-    code = MachineCode("define void @run() { ret void }", [])
+    code = MachineCode(compiled("define void @run() { ret void }"), [])
     assert code.address
     code.cycle = code
     del code

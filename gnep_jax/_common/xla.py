@@ -6,6 +6,7 @@ of compiling off, and `GNEP_JAX_TUNED=1` tries them on a release of jaxlib that 
 
 from __future__ import annotations
 
+import copyreg
 import importlib
 import logging
 import os
@@ -57,6 +58,7 @@ def _internal(module: str, name: str) -> Any:
 _batchers = _internal("jax.interpreters.batching", "fancy_primitive_batchers")
 _canonicalize = _internal("jax._src.dtypes", "canonicalize_value")
 _dce_jaxpr = _internal("jax.interpreters.partial_eval", "dce_jaxpr")
+_executable = _internal("jax._src.interpreters.pxla", "UnloadedMeshExecutable")
 _eval_context = _internal("jax.core", "eval_context")
 _find_top_trace = _internal("jax.extend.core", "find_top_trace")
 _has_started = _internal("jax._src.xla_bridge", "backends_are_initialized")
@@ -168,22 +170,39 @@ def dce_jaxpr(jaxpr: Any, used_outputs: Sequence[bool]) -> tuple[Any, list[bool]
     return jaxpr.replace(outvars=kept), [True] * len(jaxpr.invars)
 
 
-def define_rules(primitive: Any, local: Function, portable: Function, batched: Function) -> bool:
+def define_rules(
+    primitive: Any, local: Function, portable: Function, batched: Function, attachment: Function
+) -> bool:
     """Compile `primitive` as `local` for this process's CPU, and otherwise as `portable`.
 
-    It says whether that could be arranged.
+    A local executable is pickled with `attachment(**settings)`, which is unpickled before it. The
+    result says whether all that could be arranged.
     """
-    if _mlir is None or _batchers is None:
+    if _mlir is None or _batchers is None or _executable is None:
         return False
 
     def lower(context: Any, *operands: Any, **settings: Any) -> Any:
         module = context.module_context
         is_local = not module.lowering_parameters.for_export and tuple(module.platforms) == ("cpu",)
+        if is_local:
+            module.add_keepalive(attachment(**settings))
+            copyreg.pickle(_executable, _with_attachments_first)
         return _mlir.lower_fun(local if is_local else portable)(context, *operands, **settings)
 
     _mlir.register_lowering(primitive, lower)
     _batchers[primitive] = batched
     return True
+
+
+def _with_attachments_first(executable: Any) -> Any:
+    """The usual pickle, in another order. XLA looks for foreign functions as it loads its code."""
+    make, inputs, state, *rest = executable.__reduce_ex__(2)
+    # A class with slots has a pair of states. Whatever else a later JAX does is left as it is.
+    fields = state[1] if isinstance(state, tuple) else state
+    if isinstance(fields, dict) and "keepalive" in fields:
+        ordered = {"keepalive": None} | fields
+        state = (state[0], ordered) if isinstance(state, tuple) else ordered
+    return make, inputs, state, *rest
 
 
 def _switch() -> str:

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from gnep_jax._common import xla
 from gnep_jax._common.native.handler import registered
 from gnep_jax._common.native.routine import Routine
+from gnep_jax._common.native.saving import Attachment
 
 Flags = tuple[bool, ...]  # for each operand, whether it has a row for each case of a batch
 
@@ -20,7 +21,8 @@ class CustomCall:
     """`routine` was compiled from `closed`, which takes its place in an exported program."""
 
     def __init__(self, routine: Routine, closed: Any) -> None:
-        self.target, self.closed, self._inputs = registered(routine), closed, routine.inputs
+        self.target, self.closed, self._inputs = registered(routine.image), closed, routine.inputs
+        self.attachment = Attachment(routine.image)
 
     def __call__(self, operands: Sequence[Any]) -> list[Any]:
         # XLA checks nothing, and the code would read past the end of a smaller array.
@@ -79,7 +81,9 @@ _primitive = Primitive("gnep_jax_solve")
 _primitive.multiple_results = True
 _primitive.def_impl(_foreign)
 _primitive.def_abstract_eval(_kinds)
-_IS_DEFINED = xla.define_rules(_primitive, _foreign, _portable, _batched)
+_IS_DEFINED = xla.define_rules(
+    _primitive, _foreign, _portable, _batched, lambda call, varies: call.attachment
+)
 
 
 def is_callable() -> bool:

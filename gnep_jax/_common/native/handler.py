@@ -11,8 +11,8 @@ from string import Template
 import jax
 
 from gnep_jax._common.native.assembly import UnsuitableError
-from gnep_jax._common.native.machine import MachineCode
-from gnep_jax._common.native.routine import Routine
+from gnep_jax._common.native.machine import MachineCode, compiled
+from gnep_jax._common.native.routine import Image
 
 _BLOCK = 64  # cases that a thread takes at a time
 
@@ -155,16 +155,17 @@ _NOTE = """
 """
 
 # XLA cannot forget a handler, so the code of each must last.
-_registered: dict[str, tuple[MachineCode, Routine]] = {}
+_registered: dict[str, tuple[MachineCode, MachineCode]] = {}
 _lock = threading.Lock()
 
 
-def registered(routine: Routine) -> str:
+def registered(image: Image) -> str:
     """The routine's name in XLA. It is the same in every process, so JAX's cache on disk works."""
-    name = f"gnep_jax_{routine.digest}"
+    name = f"gnep_jax_{image.digest}"
     with _lock:
         if name not in _registered:
-            code = MachineCode(_handler(routine), ["malloc", "free"])
+            routine = MachineCode(image.object_file, image.library)
+            code = MachineCode(compiled(_handler(image, routine.address)), ["malloc", "free"])
             capsule = jax.ffi.pycapsule(ctypes.c_void_p(code.address))
             try:
                 jax.ffi.register_ffi_target(name, capsule, platform="cpu")
@@ -174,9 +175,9 @@ def registered(routine: Routine) -> str:
     return name
 
 
-def _handler(routine: Routine) -> str:
-    notes, inputs = [], len(routine.inputs)
-    for k, (shape, dtype) in enumerate([*routine.inputs, *routine.outputs]):
+def _handler(image: Image, address: int) -> str:
+    notes, inputs = [], len(image.inputs)
+    for k, (shape, dtype) in enumerate([*image.inputs, *image.outputs]):
         note = Template(_NOTE).substitute(
             k=k,
             buffers="%inputs" if k < inputs else "%outputs",
@@ -192,7 +193,7 @@ def _handler(routine: Routine) -> str:
         tables=len(notes),
         notes="".join(notes),
         block=_BLOCK,
-        routine=f"inttoptr (i64 {routine.address} to ptr)",
+        routine=f"inttoptr (i64 {address} to ptr)",
     )
     return "\n".join(_spelled_out(line, k) for k, line in enumerate(text.splitlines()))
 

@@ -47,8 +47,9 @@ def _module(text: str, machine: Any, context: Any) -> Any:
     return module
 
 
-def _object_file(text: str) -> bytes:
-    llvm, machine = _llvm(), _machine()
+def compiled(text: str) -> bytes:
+    """An object file."""
+    llvm, machine, began = _llvm(), _machine(), time.monotonic()
     # A context keeps every constant that it has seen, so each module has its own. All is closed
     # here, since the garbage collector may free a context before what lives in it, and crash.
     with (
@@ -64,23 +65,24 @@ def _object_file(text: str) -> bytes:
         passes.add_simplify_cfg_pass()
         passes.add_sinking_pass()
         passes.run(module, builder)
-        return machine.emit_object(module)
+        object_file = machine.emit_object(module)
+    jax.monitoring.record_event_duration_secs(_EVENT, time.monotonic() - began)
+    return object_file
 
 
 class MachineCode:
-    """The function `run` of a module. Its `address` is valid for as long as this object lives."""
+    """The function `run` of an object file. Its `address` is valid while this object lives."""
 
-    def __init__(self, text: str, library: Iterable[str]) -> None:
-        llvm, began = _llvm(), time.monotonic()
+    def __init__(self, object_file: bytes, library: Iterable[str]) -> None:
+        llvm = _llvm()
         # An engine holds on to its module, so it gets an empty one, and the code as a file.
         # That module is in the global context, which outlives every engine.
         machine = _machine()
         empty = _module("", machine, llvm.get_global_context())
         self._engine = llvm.create_mcjit_compiler(empty, machine)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_file(text)))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
         # LLVM would end the process over a missing function.
         if missing := [name for name in library if not llvm.address_of_symbol(name)]:
             raise UnsuitableError(f"the C library lacks {missing}")
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("run")
-        jax.monitoring.record_event_duration_secs(_EVENT, time.monotonic() - began)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import ctypes
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnep_jax._common.native.arithmetic import BOOL, Arithmetic
 from gnep_jax._common.native.assembly import Register, type_name
 from gnep_jax._common.native.limits import checked, refuse_unsuitable
-from gnep_jax._common.native.machine import MachineCode
+from gnep_jax._common.native.machine import MachineCode, compiled
 from gnep_jax._common.native.translation import translate
 
 _BYTE = np.dtype(np.uint8)
@@ -46,6 +46,16 @@ _SIGNATURE = ctypes.CFUNCTYPE(
 )
 
 
+class Image(NamedTuple):
+    """A routine's code as plain data, which another process can load."""
+
+    digest: str
+    object_file: bytes
+    library: list[str]
+    inputs: list[tuple[tuple[int, ...], np.dtype]]
+    outputs: list[tuple[tuple[int, ...], np.dtype]]
+
+
 class Routine:
     """It takes and gives NumPy arrays, and lets other threads run."""
 
@@ -62,9 +72,10 @@ class Routine:
         text = _MODULE.format(
             body="\n".join(code.scope.lines), library="\n".join(code.library.values())
         )
-        self._code = MachineCode(text, code.library)
-        self.address, self.digest = self._code.address, hashlib.sha256(text.encode()).hexdigest()
-        self._run = _SIGNATURE(self.address)
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        self.image = Image(digest, compiled(text), list(code.library), self.inputs, self.outputs)
+        self._code = MachineCode(self.image.object_file, code.library)
+        self._run = _SIGNATURE(self._code.address)
         self._spare: list[_Frame] = []
 
     def one(self, inputs: Sequence[Any]) -> list[np.ndarray]:
