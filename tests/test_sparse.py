@@ -48,6 +48,7 @@ FUNCTIONS = {
     "sort": (lambda x, p: jnp.sort(x.reshape(-1, 3), axis=1).ravel(), 3),
     "cumsum": (lambda x, p: jnp.cumsum(x.reshape(3, -1) ** 2, axis=0).ravel(), 2),
     "scan": (lambda x, p: recurrence(x), 3),
+    "polynomial": (lambda x, p: jnp.polyval(jnp.stack([x, x[::-1]]), x), 2),
     "cond": (lambda x, p: jax.lax.cond(p > 0, lambda: x**2, lambda: x[::-1]), 2),
     "a sum that all read": (lambda x, p: x * jnp.sum(x**2), 3),
     "a sum of sums": (lambda x, p: x * jnp.sum(jnp.cos(x * jnp.mean(x))), 6),
