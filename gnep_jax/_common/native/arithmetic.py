@@ -56,7 +56,7 @@ LIBRARY = frozenset(
 )
 _IN_NUMPY: dict[str, Any] = ELEMENTWISE | {
     "div": operator.truediv,
-    "multiply_add": lambda a, b, c: a * b + c,
+    "multiply_add": ELEMENTWISE["fmuladd"],
 }
 
 Emit = Callable[..., Register]

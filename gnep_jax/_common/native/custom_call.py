@@ -21,13 +21,12 @@ class CustomCall:
     """`routine` was compiled from `closed`, which takes its place in an exported program."""
 
     def __init__(self, routine: Routine, closed: Any) -> None:
-        self.target, self.closed, self._inputs = registered(routine.image), closed, routine.inputs
-        self.attachment = Attachment(routine.image)
+        self.target, self.closed, self.image = registered(routine.image), closed, routine.image
 
     def __call__(self, operands: Sequence[Any]) -> list[Any]:
         # XLA checks nothing, and the code would read past the end of a smaller array.
-        if [(kind.shape, kind.dtype) for kind in map(jax.typeof, operands)] != self._inputs:
-            raise TypeError(f"This code was compiled for other arrays: {self._inputs}.")
+        if [(kind.shape, kind.dtype) for kind in map(jax.typeof, operands)] != self.image.inputs:
+            raise TypeError(f"This code was compiled for other arrays: {self.image.inputs}.")
         return _primitive.bind(*operands, call=self, varies=(False,) * len(operands))
 
     def __repr__(self) -> str:
@@ -82,7 +81,7 @@ _primitive.multiple_results = True
 _primitive.def_impl(_foreign)
 _primitive.def_abstract_eval(_kinds)
 _IS_DEFINED = xla.define_rules(
-    _primitive, _foreign, _portable, _batched, lambda call, varies: call.attachment
+    _primitive, _foreign, _portable, _batched, lambda call, varies: Attachment(call.image)
 )
 
 

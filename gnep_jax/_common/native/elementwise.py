@@ -98,13 +98,13 @@ def _one_minus_square(code: Arithmetic, x: np.ndarray) -> np.ndarray:
     return code.apply("mul", code.apply("add", one, x), code.apply("sub", one, x))
 
 
-def _multiply_add(code: Arithmetic, a: Any, b: Any, c: Any) -> np.ndarray:
-    """Rounded twice, as in NumPy, which runs a game's first solves."""
+def _multiply_then_add(code: Arithmetic, a: Any, b: Any, c: Any) -> np.ndarray:
+    """Unlike `multiply_add`, it rounds twice, as NumPy does in a game's first solves."""
     return code.apply("add", code.apply("mul", a, b), c)
 
 
 def _polynomial(code: Arithmetic, x: np.ndarray, *coefficients: Any, unroll: Any = None) -> Any:
-    return reduce(lambda total, term: _multiply_add(code, total, x, term), coefficients[::-1])
+    return reduce(lambda total, term: _multiply_then_add(code, total, x, term), coefficients[::-1])
 
 
 def select(code: Arithmetic, which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
@@ -131,7 +131,7 @@ RULES: dict[str, Rule] = {
         x, np.dtype(new_dtype)
     ),
     "div": partial(_division, "div"),
-    "fmuladd": _multiply_add,
+    "fmuladd": _multiply_then_add,
     "ge": lambda code, a, b: code.apply("le", b, a),
     "gt": lambda code, a, b: code.apply("lt", b, a),
     "integer_pow": _whole_power,
