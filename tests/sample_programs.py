@@ -1,6 +1,7 @@
 """Functions of a table of floats and one of integers, which between them use many operations."""
 
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -104,12 +105,20 @@ def control(a, k):
 
 def rarities(a, k):
     each = jax.vmap(partial(halve, a))
+    return each(k[0]), jax.vmap(each)(k), lax.shift_right_logical(k, 1)
+
+
+def orders(a, k):
+    knots, cube = jnp.array([-2.5, -0.0, 0.3, 0.3, 2], a.dtype), a.reshape(2, 3, 2)
+    tame = jnp.nan_to_num(jnp.clip(a, -9, 9))
     return (
-        each(k[0]),
-        jax.vmap(each)(k),
-        jnp.sort(a, 1),
-        jnp.argsort(k, 0),
-        lax.shift_right_logical(k, 1),
+        [f(x, axis) for f in (jnp.sort, jnp.argsort) for x in (a, k, a > 0) for axis in (0, 1)],
+        [jnp.argsort(a.ravel(), descending=True), jnp.sort(cube, 1), jnp.sort(a[:1], 0)],
+        [lax.sort((k // 3, a, k), num_keys=2), jnp.median(a, 0), jnp.quantile(tame, 0.3)],
+        [lax.top_k(a, 2), lax.top_k(k.ravel(), 5), lax.top_k(cube, 3, axis=1)],
+        [jnp.searchsorted(knots, a, side) for side in ("left", "right")],
+        jax.vmap(jax.value_and_grad(lambda x: jnp.interp(x, knots, knots**2)))(tame[0]),
+        jax.hessian(lambda x: jnp.sort(x**3)[2:].sum())(tame[0]),
     )
 
 
@@ -119,6 +128,27 @@ def matrices(a, k):
         [jnp.linalg.solve(square, k), jax.grad(lambda m: jnp.linalg.solve(m, k[:, 0])[0])(square)],
         [jnp.linalg.cholesky(sign * square @ square.T) for sign in (1, -1)],
         [solve_triangular(square[::-1], k, trans, lower) for trans in (0, 1) for lower in (0, 1)],
+    )
+
+
+def factors(a, k):
+    """Stacks of matrices, in each form that a factorisation takes."""
+    a = jnp.sin(jnp.arange(24, dtype=a.dtype) ** 2 + jnp.tile(k.ravel(), 2)).reshape(2, 3, 4)
+    square = a[..., :3] + 4 * jnp.eye(3, dtype=a.dtype)
+    turned, signs = square[:, k[0, :3].argsort()], jnp.array([1, -1], a.dtype)[:, None, None]
+
+    def solve(left, **flags):
+        return lax.linalg.triangular_solve(square, a if left else a.mT, left_side=left, **flags)
+
+    return (
+        [lax.linalg.lu(x) for x in (a, a.mT, a[0, :1], a.at[..., k[0, 0] % 4].set(0))],
+        [jnp.linalg.inv(turned), jnp.linalg.slogdet(turned), jnp.linalg.det(a[0].T @ a[0] / 9)],
+        jax.hessian(lambda x: jnp.linalg.slogdet(turned[0] + jnp.diag(x))[1])(a[0, 0, :3]),
+        [jnp.linalg.cholesky(x) for x in (signs * square @ square.mT, k[:1, :1].astype(a.dtype))],
+        [
+            solve(left, lower=lower, transpose_a=transposed, unit_diagonal=unit)
+            for left, lower, transposed, unit in product([False, True], repeat=4)
+        ],
     )
 
 

@@ -15,8 +15,10 @@ from tests.sample_programs import (
     assert_as_xla,
     control,
     curves,
+    factors,
     indexing,
     matrices,
+    orders,
     rarities,
     shapes,
 )
@@ -24,7 +26,7 @@ from tests.sample_programs import (
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
-    "function", [arithmetic, curves, shapes, indexing, control, rarities, matrices]
+    "function", [arithmetic, curves, shapes, indexing, control, orders, rarities, matrices, factors]
 )
 def test_numpy_computes_what_xla_does(function, dtype):
     assert_as_xla(Program, function, dtype)

@@ -26,6 +26,7 @@ from tests import sample_programs as samples
 tuned = pytest.mark.skipif(
     jax.default_backend() != "cpu" or not xla.is_tuned(), reason="native code is off here"
 )
+SAMPLES = ["arithmetic", "curves", "shapes", "indexing", "control", "orders", "matrices", "factors"]
 
 
 def built(closed):
@@ -38,12 +39,12 @@ def natively(function, *inputs):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", ["arithmetic", "curves", "shapes", "indexing", "control"])
+@pytest.mark.parametrize("name", SAMPLES)
 def test_each_operation_computes_what_xla_does(name, dtype):
     samples.assert_as_xla(built, getattr(samples, name), dtype)
 
 
-@pytest.mark.parametrize("name", ["arithmetic", "curves", "shapes", "indexing", "control"])
+@pytest.mark.parametrize("name", SAMPLES)
 def test_so_does_each_operation_on_constants(name):
     rng = np.random.default_rng(0)
     a, k = rng.normal(size=(3, 4)), rng.integers(-5, 6, (3, 4))
@@ -141,10 +142,9 @@ def test_arrays_of_other_shapes_are_refused():
         CustomCall(routine, closed)([np.ones(3)])
 
 
-@pytest.mark.parametrize("function", [samples.rarities, samples.matrices])
-def test_what_is_not_known_is_refused(function):
+def test_what_is_not_known_is_refused():
     with pytest.raises(UnsuitableError):
-        natively(function, np.ones((3, 4)), np.ones((3, 4), int))
+        natively(samples.rarities, np.ones((3, 4)), np.ones((3, 4), int))
 
 
 def test_an_unknown_setting_is_refused(monkeypatch):
@@ -190,12 +190,47 @@ def test_threads_do_not_mix_their_solves():
 @tuned
 @pytest.mark.usefixtures("compiled_solves")
 def test_a_game_with_an_unknown_operation_is_left_to_xla(caplog):
-    game = share(lambda t: jnp.sort(jnp.stack([t**2, 100 + t**2]))[0])
+    game = share(lambda t: jnp.convolve(t[None], t[None])[0])
     with caplog.at_level(logging.INFO, "gnep_jax"):
         np.testing.assert_allclose(gnep.solve(game, args=1.0).flat, answer(1), atol=1e-8)
-    assert "it uses sort" in caplog.text
+    assert "it uses conv" in caplog.text
     sols = gnep.sweep(game, np.array([0.5, 1.0]))
     np.testing.assert_allclose(sols.flat, answer([0.5, 1]), atol=1e-8)
+
+
+KNOTS = np.linspace(-4, 4, 9)
+# Each of these equals t², up to a constant.
+SQUARES = {
+    "sort": lambda t: jnp.sort(jnp.stack([100 + t, t**2, -100 - t]))[1],
+    "top_k": lambda t: lax.top_k(jnp.stack([t - 9, t**2, t - 8]), 1)[0][0],
+    "interp": lambda t: t * jnp.interp(t, KNOTS, KNOTS),
+    "solve": lambda t: jnp.linalg.solve(jnp.array([[0, 1], [1, -t]]), jnp.array([t, 0]))[0],
+    "cholesky": lambda t: jnp.linalg.cholesky(jnp.array([[1, t], [t, 1 + t**2]]))[1, 0] ** 2,
+}
+
+
+@tuned
+@pytest.mark.parametrize("name", SQUARES)
+@pytest.mark.usefixtures("fresh_programs")
+def test_games_that_sort_interpolate_or_factorise_are_native(name, compilations):
+    caps = np.linspace(0, 2, 30)
+    sols = gnep.sweep(share(SQUARES[name]), caps)
+    assert sols.converged.all() and machine._EVENT in compilations
+    np.testing.assert_allclose(sols.flat, answer(caps), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (jnp.sort, "sort on an array"),
+        (lambda x: jnp.linalg.inv(x.reshape(20, 20)), "lu on an array"),
+        (lambda x: jnp.interp(x[0], x, x), "too many places"),
+        (lambda x: x[:100][x[:100].astype(int)], "too many places"),
+    ],
+)
+def test_what_xla_compiles_sooner_is_refused(function, reason):
+    with pytest.raises(UnsuitableError, match=reason):
+        natively(function, np.ones(400))
 
 
 @pytest.mark.parametrize("switch", ["", "0"])

@@ -162,6 +162,14 @@ def sparse_in_plain_operations(primitive: str) -> Function | None:
     return _internal(f"jax.experimental.sparse.{module}", f"_{primitive}_impl")
 
 
+def expansion(eqn: Any) -> Any:
+    """The plain jaxpr of a compound operation, such as `searchsorted`. The fallback is None."""
+    if eqn.primitive.name != "call_hi_primitive" or not hasattr(eqn.primitive, "to_lojax"):
+        return None
+    kinds = [atom.aval for atom in eqn.invars]
+    return jax.make_jaxpr(lambda *inputs: eqn.primitive.to_lojax(*inputs, **eqn.params))(*kinds)
+
+
 def dce_jaxpr(jaxpr: Any, used_outputs: Sequence[bool]) -> tuple[Any, list[bool]]:
     """`jaxpr` with only the used outputs, and which inputs it needs. The fallback needs all."""
     if _dce_jaxpr is not None:

@@ -12,6 +12,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jax.sharding import NamedSharding
 
 from gnep_jax._common.interpreter import indexing, matrices, operations
+from gnep_jax._common.xla import expansion
 
 _RULES = operations.RULES | indexing.RULES | matrices.RULES
 # The operations that only call a function, and the setting that holds it.
@@ -143,6 +144,8 @@ def called(eqn: JaxprEqn, operands: list[Any]) -> tuple[Any, list[Any]] | None:
     """The jaxpr and its inputs, if the operation only calls one."""
     if eqn.primitive.name in _CALLS:
         return eqn.params[_CALLS[eqn.primitive.name]], operands
+    if (expanded := expansion(eqn)) is not None:
+        return expanded, operands
     if eqn.primitive.name != "custom_linear_solve":
         return None
     counts = eqn.params["const_lengths"]

@@ -15,6 +15,9 @@ LANES = 4  # in the widest register: 8 measured no faster, even where the proces
 # These stop what `limits.py` cannot foresee, such as a large table read at unknown indices.
 _MOST_INSTRUCTIONS = 40_000
 _MOST_ELEMENTS = 1_000_000
+# The places that unknown indices may point to. LLVM's time grows far faster than their number.
+_MOST_PLACES = 4000
+_MOST_PLACES_OF_ONE = 150  # which leaves room for the table of the rescue's scan
 
 
 class UnsuitableError(Exception):
@@ -64,12 +67,17 @@ class Assembly:
         self.scope = Scope()
         self.library: dict[str, str] = {}  # the declaration of each C function that is called
         self._constants: dict[tuple[np.dtype, bytes], Number] = {}
-        self._names, self._elements = count(), 0
+        self._names, self._elements, self._places = count(), 0, 0
 
     def spend(self, elements: int) -> None:
         self._elements += elements
         if self._elements > _MOST_ELEMENTS:
             raise UnsuitableError("it is too long")
+
+    def choose_among(self, places: int) -> None:
+        self._places += places
+        if places > _MOST_PLACES_OF_ONE or self._places > _MOST_PLACES:
+            raise UnsuitableError("it looks up too many places")
 
     def name(self) -> str:
         if (number := next(self._names)) > _MOST_INSTRUCTIONS:

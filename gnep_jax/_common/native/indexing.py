@@ -6,6 +6,7 @@ holds no computed address, and no input can make it read or write out of bounds.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import product
@@ -32,6 +33,8 @@ def _choices(code: Arithmetic, starts: Any, lasts: Any, clips: bool) -> Iterator
             "eq", clamp(code, places[0], start, places[-1]) if clips else start, places
         )
         options.append([(k, hit) for k, hit in enumerate(hits) if hit.register or hit.value])
+    if (count := math.prod(map(len, options))) > 1:
+        code.choose_among(count)
     for choice in product(*options):
         chosen: Any = code.constant(True, BOOL)
         for _, hit in choice:

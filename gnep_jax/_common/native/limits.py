@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from gnep_jax._common.native.assembly import UnsuitableError, type_name
 
@@ -18,6 +18,8 @@ MOVES = frozenset(
 _MOST_HELD = 8192  # elements in any array
 _MOST_COMPUTED = 1200  # elements in the result of one operation
 _MOST_WORK = 400_000
+# The work of these grows with the square or the cube of an operand's longest axis.
+_LONGEST_AXIS = {"cholesky": 10, "lu": 10, "sort": 24, "top_k": 24, "triangular_solve": 10}
 
 
 def refuse_unsuitable(closed: Any) -> None:
@@ -34,11 +36,19 @@ def checked(kind: Any) -> Any:
     return kind
 
 
+def _refuse_long_axis(eqn: JaxprEqn, shape: tuple[int, ...]) -> None:
+    axis = eqn.params.get("dimension", eqn.params.get("axis"))
+    if (max(shape[-2:]) if axis is None else shape[axis]) > _LONGEST_AXIS[eqn.primitive.name]:
+        raise UnsuitableError(f"it uses {eqn.primitive.name} on an array of shape {shape}")
+
+
 def _work(jaxpr: Jaxpr) -> int:
     """How many elements the unrolled operations handle, zeros included."""
     total = 0
     for eqn in jaxpr.eqns:
         kinds = [checked(atom.aval) for atom in (*eqn.invars, *eqn.outvars)]
+        if eqn.primitive.name in _LONGEST_AXIS:
+            _refuse_long_axis(eqn, kinds[0].shape)
         if inner := list(jaxprs_in_params(eqn.params)):
             total += eqn.params.get("length", 1) * (1 + sum(map(_work, inner)))
         elif eqn.primitive.name in MOVES or not eqn.outvars:

@@ -1,4 +1,4 @@
-"""Sums, extremes, matrix products and elimination, as rules like those of `elementwise.py`."""
+"""Sums, extremes and matrix products, as rules like those of `elementwise.py`."""
 
 from __future__ import annotations
 
@@ -28,7 +28,8 @@ _ACROSS_LANES = {
 }
 
 
-def _reduce(name: str, code: Arithmetic, x: np.ndarray, axes: Any) -> np.ndarray:
+def along(name: str, code: Arithmetic, x: np.ndarray, axes: Any) -> np.ndarray:
+    """The elements along `axes`, joined by the operation of that name."""
     x = np.moveaxis(x, axes, range(len(axes)))
     shape = x.shape[len(axes) :]
     table = x.reshape(-1, math.prod(shape))
@@ -83,13 +84,13 @@ def _across(name: str, code: Arithmetic, vector: Register) -> Number:
     return code.compute(f"call {flags} {type_name(dtype)} {call}", dtype)[0]
 
 
-def _position(name: str, code: Arithmetic, x: np.ndarray, axes: Any, index_dtype: Any) -> Any:
+def position(name: str, code: Arithmetic, x: np.ndarray, axes: Any, index_dtype: Any) -> Any:
     """That of the first NaN, or else of the first extreme."""
     x = np.moveaxis(x, axes[0], -1)
-    extreme = _reduce(name, code, x, [-1])[..., None]
+    extreme = along(name, code, x, [-1])[..., None]
     found = code.apply("or", code.apply("eq", x, extreme), code.apply("ne", x, x))
     index = code.constants(range(x.shape[-1]), np.dtype(index_dtype))
-    return _reduce("min", code, code.apply("where", found, index, index[-1]), [-1])
+    return along("min", code, code.apply("where", found, index, index[-1]), [-1])
 
 
 def _cumulative(name: str, code: Arithmetic, x: np.ndarray, axis: int, reverse: bool) -> Any:
@@ -119,7 +120,7 @@ def _dot(
     larger = (a if a.size > b.size else b).reshape(length, -1)
     is_by_vector = larger.shape[1] == math.prod(shape)
     if dtype.kind != "f" or (is_by_vector and _registers(larger.T) < _registers(larger)):
-        return _reduce("add", code, code.apply("mul", a, b), [0]).reshape(shape)
+        return along("add", code, code.apply("mul", a, b), [0]).reshape(shape)
     zero = code.constant(0, dtype)
     result = code.apply("mul", a[0], b[0])
     for left, right in zip(a[1:], b[1:], strict=True):
@@ -129,43 +130,19 @@ def _dot(
     return result.reshape(shape)
 
 
-def eliminate(code: Arithmetic, matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """Gaussian elimination with partial pivoting, in registers."""
-    rest, upper = [code.in_order(row) for row in np.concatenate([matrix, rhs], 1)[:, ::-1]], []
-    while rest:
-        pivot, others = rest[0], []
-        largest = code.apply("abs", pivot[-1])
-        for row in rest[1:]:
-            size = code.apply("abs", row[-1])
-            swaps = code.apply("lt", largest, size)
-            largest = code.apply("where", swaps, size, largest)
-            others.append(code.apply("where", swaps, pivot, row))
-            pivot = code.apply("where", swaps, row, pivot)
-        upper.append(code.apply("div", pivot[:-1], pivot[-1]))
-        minus = code.apply("neg", upper[-1])
-        rest = [code.apply("multiply_add", row[-1], minus, row[:-1]) for row in others]
-    count, solution = rhs.shape[1], list[np.ndarray]()
-    for row in reversed(upper):
-        value = row[:count]
-        for entry, later in zip(code.apply("neg", row[count:]), solution, strict=True):
-            value = code.apply("multiply_add", entry, later, value)
-        solution.append(value)
-    return np.stack(solution)[::-1, ::-1]
-
-
 RULES: dict[str, Rule] = {
-    "argmax": partial(_position, "max"),
-    "argmin": partial(_position, "min"),
+    "argmax": partial(position, "max"),
+    "argmin": partial(position, "min"),
     "cummax": partial(_cumulative, "max"),
     "cummin": partial(_cumulative, "min"),
     "cumprod": partial(_cumulative, "mul"),
     "cumsum": partial(_cumulative, "add"),
     "dot_general": _dot,
-    "reduce_and": partial(_reduce, "and"),
-    "reduce_max": partial(_reduce, "max"),
-    "reduce_min": partial(_reduce, "min"),
-    "reduce_or": partial(_reduce, "or"),
-    "reduce_prod": partial(_reduce, "mul"),
-    "reduce_sum": partial(_reduce, "add"),
-    "unvmap_any": lambda code, x: _reduce("or", code, x, range(x.ndim)),
+    "reduce_and": partial(along, "and"),
+    "reduce_max": partial(along, "max"),
+    "reduce_min": partial(along, "min"),
+    "reduce_or": partial(along, "or"),
+    "reduce_prod": partial(along, "mul"),
+    "reduce_sum": partial(along, "add"),
+    "unvmap_any": lambda code, x: along("or", code, x, range(x.ndim)),
 }

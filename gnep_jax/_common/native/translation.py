@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from gnep_jax._common.interpreter import operations
 from gnep_jax._common.interpreter.program import called, in_numpy, scan_counts, settings
-from gnep_jax._common.native import elementwise, indexing, reductions
+from gnep_jax._common.native import elementwise, indexing, matrices, ordering, reductions
 from gnep_jax._common.native.arithmetic import Arithmetic
 from gnep_jax._common.native.assembly import (
     LANES,
@@ -24,7 +24,7 @@ from gnep_jax._common.native.vectors import columns, packs
 
 ELIMINATION = "gnep_jax_eliminate"  # a jitted function of this name solves a linear system
 
-_RULES = elementwise.RULES | indexing.RULES | reductions.RULES
+_RULES = elementwise.RULES | indexing.RULES | matrices.RULES | ordering.RULES | reductions.RULES
 
 Arrays = Sequence[np.ndarray]
 
@@ -55,7 +55,7 @@ def translate(code: Arithmetic, closed: Any, inputs: Arrays) -> list[np.ndarray]
 def _results(code: Arithmetic, eqn: JaxprEqn, operands: list[np.ndarray]) -> Sequence[Any]:
     name, kinds = eqn.primitive.name, list[Any](variable.aval for variable in eqn.outvars)
     if eqn.params.get("name") == ELIMINATION and [a.ndim for a in operands] == [2, 2]:
-        return [reductions.eliminate(code, *operands)]
+        return [matrices.eliminate(code, *operands)]
     if call := called(eqn, operands):
         return translate(code, *call)
     if name in _CONTROL:
@@ -69,7 +69,8 @@ def _results(code: Arithmetic, eqn: JaxprEqn, operands: list[np.ndarray]) -> Seq
         if (is_reduction or not operands) and (function := in_numpy(eqn)):
             blanks = [np.zeros(atom.aval.shape, atom.aval.dtype) for atom in list[Any](eqn.invars)]
             return [code.constants(function(*blanks), kinds[0].dtype)]
-        return [_RULES[name](code, *operands, **settings(eqn))]
+        results = _RULES[name](code, *operands, **settings(eqn))
+        return results if eqn.primitive.multiple_results else [results]
     except (KeyError, TypeError) as error:  # an operation or a setting that is not known here
         raise UnsuitableError(f"it uses {name}") from error
 
