@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -129,13 +130,22 @@ def measure_solver(solver: str, games: list[str], batch: int) -> dict[str, Resul
     return best
 
 
+def call_time(solve: Callable[[np.ndarray], Any], start: np.ndarray) -> float:
+    """Every solver returns a NumPy array, so the wait in `timed` would only add its own time."""
+    began = time.perf_counter()
+    point, _ = solve(start)
+    seconds = time.perf_counter() - began
+    assert isinstance(point, np.ndarray)
+    return seconds
+
+
 def repeats_in_turns(name: str, settings: dict[str, str]) -> dict[str, np.ndarray]:
     """Each solver's time from each start. They take turns, so a slow spell slows them all."""
     game = gnep.problems.load(name).game
     starts = random_starts(game, SINGLE_STARTS)
     models = [SOLVERS[solver][setting](game) for solver, setting in settings.items()]
     rounds = [
-        [[timed(model.one, start)[1] for start in starts] for model in models]
+        [[call_time(model.one, start) for start in starts] for model in models]
         for _ in range(1 + ROUNDS)
     ]
     return dict(zip(settings, np.median(rounds[1:], axis=0), strict=True))
