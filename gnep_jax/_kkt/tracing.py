@@ -45,8 +45,8 @@ def trace(
 ) -> tuple[TracedGame, Parameters]:
     """The game's form, traced once for each signature of `args`, and today's parameters."""
     signature, arrays = separate(args, checked_game(game)._variable_layout.keys)
-    key = _Key(signature, bool(variational), float_dtype())
-    found = game._traces.get(key) or _add(game, key)
+    key = signature, bool(variational), float_dtype()
+    found = game._traces.get(key) or _add(game, _Key(*key))
     if weights is not None:
         weights = _checked_weights(game, weights, variational)
     return found.traced_game, Parameters(arrays, found.captured, weights)

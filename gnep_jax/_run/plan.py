@@ -155,7 +155,7 @@ def single_start(layout: Layout, x0: Point | Solution | None) -> tuple[Any, Any]
     """`x0` as flat variables, and as multipliers if it is a solution."""
     variable_layout = layout.variable_layout
     if type(x0) is np.ndarray and x0.shape == (variable_layout.size,) and x0.dtype.kind == "f":
-        x = x0.astype(float_dtype())
+        x = np.asarray(x0, float_dtype())
         if math.isfinite(sum(x.tolist())):  # the usual case, at a third of the cost
             return x, None
     if not isinstance(x0, Solution):

@@ -28,7 +28,7 @@ _MANY = 256  # cases: fewer do not repay the compiling of a second program
 def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = False) -> Solution:
     """As `Kernel.one`."""
     solution = kernel_for(plan, lean=True).one(request, parameters, often)
-    if np.asarray(solution._tally)[_STATUS] == _OPEN:
+    if np.asarray(solution._tally).item(_STATUS) == _OPEN:
         solution = kernel_for(plan, lean=False).one(request, parameters, often)
     return solution
 

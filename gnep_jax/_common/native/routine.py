@@ -44,6 +44,7 @@ attributes #1 = {{ nobuiltin nounwind willreturn memory(none) }}
 _SIGNATURE = ctypes.CFUNCTYPE(
     None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p
 )
+_FIRST, _ONE = ctypes.c_int64(0), ctypes.c_int64(1)
 
 
 class Image(NamedTuple):
@@ -85,7 +86,7 @@ class Routine:
             frame = _Frame([np.empty(*kind) for kind in self.inputs], self.outputs, ())
         for place, value in zip(frame.inputs, inputs, strict=True):
             place[...] = value
-        self._run(0, 1, frame.addresses, frame.strides)
+        self._run(_FIRST, _ONE, frame.addresses, frame.strides)
         results = [output.copy() for output in frame.outputs]
         self._spare.append(frame)
         return results
@@ -118,8 +119,13 @@ class _Frame:
         self.inputs = inputs
         self.outputs = [np.empty((*rows, *shape), dtype) for shape, dtype in outputs]
         arrays = [*inputs, *self.outputs]
-        self.addresses = np.array([array.ctypes.data for array in arrays], np.int64).tobytes()
-        self.strides = np.array([a.strides[0] if rows else 0 for a in arrays], np.int64).tobytes()
+        self.addresses = _table([array.ctypes.data for array in arrays])
+        self.strides = _table([array.strides[0] if rows else 0 for array in arrays])
+
+
+def _table(numbers: list[int]) -> ctypes.c_void_p:
+    """Converted once, and not at each call. The pointer keeps its numbers alive."""
+    return ctypes.cast((ctypes.c_int64 * len(numbers))(*numbers), ctypes.c_void_p)
 
 
 def _row(code: Arithmetic, table: int) -> str:
