@@ -45,7 +45,7 @@ def trace(
 ) -> tuple[TracedGame, Parameters]:
     """The game's form, traced once for each signature of `args`, and today's parameters."""
     signature, arrays = separate(args, checked_game(game)._variable_layout.keys)
-    key = signature, bool(variational), float_dtype()
+    key = signature, bool(variational), float_dtype()  # equals a _Key, and is quicker to make
     found = game._traces.get(key) or _add(game, _Key(*key))
     if weights is not None:
         weights = _checked_weights(game, weights, variational)

@@ -35,7 +35,7 @@ class Errors(NamedTuple):
 
 @cache
 def default_tolerance(dtype: np.dtype) -> float:
-    return 1e-8 if dtype.itemsize == 8 else 1e-5
+    return 1e-8 if dtype == np.float64 else 1e-5
 
 
 def rounding_level(dtype: np.dtype) -> float:
