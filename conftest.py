@@ -16,7 +16,7 @@ import gnep_jax
 from gnep_jax._common.compiling import Outermost
 from gnep_jax._common.process import make_room_to_compile
 from gnep_jax._kkt import sharing
-from gnep_jax._run import kernel
+from gnep_jax._run import tiers
 from gnep_jax.problems import _catalogue
 
 # The tests spend nearly all their time compiling. Set XLA_FLAGS="" to test optimised code.
@@ -74,7 +74,8 @@ def fresh_programs(monkeypatch):
 @pytest.fixture
 def compiled_solves(monkeypatch, fresh_programs):
     """Even a game's first solve is compiled."""
-    monkeypatch.setattr(kernel, "INTERPRETED_SOLVES", 0)
+    monkeypatch.setattr(tiers, "NATIVE_SOLVES", 0)
+    monkeypatch.setattr(tiers, "XLA_EVALUATIONS", 0)
 
 
 @pytest.fixture

@@ -32,10 +32,10 @@ from gnep_jax._results.reading import load
 from gnep_jax._results.records import History, Multipliers, Residuals, Stats
 from gnep_jax._results.solution import Solution
 from gnep_jax._solve import solve
-from gnep_jax._solvers.abstract import AbstractSolver
-from gnep_jax._solvers.hala import HALA
-from gnep_jax._solvers.newton import Newton
-from gnep_jax._solvers.sala import SALA
+from gnep_jax._solvers.methods.abstract import AbstractSolver
+from gnep_jax._solvers.methods.hala import HALA
+from gnep_jax._solvers.methods.newton import Newton
+from gnep_jax._solvers.methods.sala import SALA
 from gnep_jax._solvers.status import Status
 from gnep_jax._verify.verification import Verification
 from gnep_jax._verify.verify import verify

@@ -16,10 +16,10 @@ from gnep_jax import problems
 from gnep_jax._common.progress import progress_bar
 from gnep_jax._results.solution import Solution
 from gnep_jax._solve import solve
-from gnep_jax._solvers.abstract import AbstractSolver
-from gnep_jax._solvers.hala import HALA
-from gnep_jax._solvers.newton import Newton
-from gnep_jax._solvers.sala import SALA
+from gnep_jax._solvers.methods.abstract import AbstractSolver
+from gnep_jax._solvers.methods.hala import HALA
+from gnep_jax._solvers.methods.newton import Newton
+from gnep_jax._solvers.methods.sala import SALA
 
 _FORMAT_VERSION = 1
 _SOLVERS: dict[str, Callable[[], AbstractSolver]] = {

@@ -7,7 +7,7 @@ from gnep_jax._model.aliases import Point, PyTree, Weights
 from gnep_jax._model.game import Game
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import DEFAULT_SOLVER, prepare
-from gnep_jax._solvers.abstract import AbstractSolver
+from gnep_jax._solvers.methods.abstract import AbstractSolver
 
 
 def solve(
@@ -21,11 +21,12 @@ def solve(
     tol: float | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Find a point that satisfies every player's KKT conditions.
 
-    A game is compiled once it is solved often. A new start, tolerance or value in `args` does
-    not compile it again. It works under `jax.jit`, `jax.vmap` and `jax.grad`. Failing to
+    A game is compiled only once that pays. A new start, tolerance or value in `args` does
+    not trace it again. It works under `jax.jit`, `jax.vmap` and `jax.grad`. Failing to
     converge is a status, never an exception.
 
     Args:
@@ -40,6 +41,7 @@ def solve(
         tol: the bound on the KKT residuals: 1e-8 in float64 and 1e-5 in float32.
         max_steps: the most Newton steps, restarts included: 1000.
         history: keep the iterates in `sol.history`.
+        verbose: print a line for each step as it is taken.
 
     >>> game = gnep.Game(
     ...     [gnep.Player(lambda x: (x[0] - 1) ** 2), gnep.Player(lambda x: (x[1] - 0.5) ** 2)],
@@ -50,5 +52,5 @@ def solve(
     >>> print(jax.grad(lambda cap: gnep.solve(game, args=cap).x[0])(1.0).round(6))
     0.5
     """
-    job = prepare(game, solver, args, variational, weights, tol, max_steps, history)
+    job = prepare(game, solver, args, variational, weights, tol, max_steps, history, verbose)
     return solve_job(job, x0)

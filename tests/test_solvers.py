@@ -18,7 +18,7 @@ from gnep_jax._kkt.tracing import trace
 from gnep_jax._linear import direct
 from gnep_jax._run import engines
 from gnep_jax._run.plan import prepare
-from gnep_jax._solvers.hala import h
+from gnep_jax._solvers.methods.hala import h
 
 SOLVERS = [gnep.HALA(), gnep.HALA(finish=False), gnep.HALA.paper(), gnep.SALA(), gnep.Newton()]
 TARGETS = np.array([1.0, 0.5])

@@ -48,6 +48,7 @@ class _Settings(NamedTuple):
     weights: Any
     solver: Any
     history: int
+    on_host: bool | None
     axes: Parameters
 
 
@@ -85,9 +86,10 @@ class ClusterPool:
 
 
 def _pack(batch: Batch) -> Parcel:
-    dumps, (traced_game, solver, history, _) = require("cloudpickle", "dask").dumps, batch.job.plan
+    dumps, plan = require("cloudpickle", "dask").dumps, batch.job.plan
+    traced_game, how = plan.traced_game, (plan.solver, plan.history, plan.on_host, batch.axes)
     variational, weights = traced_game.layout.variational, batch.job.parameters.weights
-    settings = _Settings(batch.args.example, variational, weights, solver, history, batch.axes)
+    settings = _Settings(batch.args.example, variational, weights, *how)
     try:
         pickles = dumps(batch.game), dumps(settings)
     except (TypeError, pickle.PicklingError) as error:
@@ -126,7 +128,7 @@ def solve_chunk(parcel: Parcel, requests: Any, rows: Varying) -> Solution:
         resident, settings = _resident(parcel), pickle.loads(parcel.settings)
         with resident.lock:
             traced_game, fixed = trace(resident.game, *settings[:3])
-            plan = Plan(traced_game, settings.solver, settings.history)
+            plan = Plan(traced_game, settings.solver, settings.history, on_host=settings.on_host)
             inputs = (plan, requests, rows.into(fixed), settings.axes)
             if (plan, settings.axes) not in resident.compiled:
                 _check_same_game(parcel, game_digests(traced_game, fixed))

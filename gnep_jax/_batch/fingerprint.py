@@ -19,7 +19,7 @@ _NAMES_SHOWN = 6
 
 def fingerprint(batch: Batch) -> dict[str, Any]:
     """Plain data that can be stored as JSON."""
-    job, (traced_game, solver, history, _) = batch.job, batch.job.plan
+    job, (traced_game, solver, history, *_) = batch.job, batch.job.plan
     settings = {
         "the number of rows": batch.size,
         "the precision": traced_game.dtype.name,

@@ -15,7 +15,7 @@ from gnep_jax._model.args import Args
 from gnep_jax._model.game import Game
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import DEFAULT_SOLVER, prepare
-from gnep_jax._solvers.abstract import AbstractSolver
+from gnep_jax._solvers.methods.abstract import AbstractSolver
 
 
 @silent_if_asked

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,7 +19,7 @@ from gnep_jax._common.progress import progress_bar
 from gnep_jax._common.xla import is_eager
 from gnep_jax._derivatives.implicit import solve_requests
 from gnep_jax._results.solution import Solution
-from gnep_jax._run.tiers import solve_many
+from gnep_jax._run.tiers import for_batch, solve_many
 
 # Dask is optional, and JAX gives its devices no type that checkers can read.
 Client: TypeAlias = Any  # a `distributed.Client`
@@ -42,6 +43,7 @@ def run(batch: Batch, options: Options) -> Solution:
         return _run_traced(batch, options)
 
     devices = local_devices(options.devices)[: 1 if batch.continuation else None]
+    batch = replace(batch, job=job._replace(plan=for_batch(job.plan, size, devices[0])))
     workers = len(devices) if client is None else count_workers(client)
     chunk = int(options.chunk_size or default_chunk(job.plan, size, workers, batch.continuation))
     check_batch_fits(job.plan, size, chunk * workers)

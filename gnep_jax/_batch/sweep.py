@@ -20,7 +20,7 @@ from gnep_jax._model.game import Game
 from gnep_jax._model.signatures import ModelError
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import DEFAULT_SOLVER, prepare, single_start
-from gnep_jax._solvers.abstract import AbstractSolver
+from gnep_jax._solvers.methods.abstract import AbstractSolver
 
 
 @silent_if_asked

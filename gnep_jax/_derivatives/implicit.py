@@ -171,4 +171,4 @@ def _tangent(
     dx, dy = local.variables(dz)
     pressed = local.pinned | local.system.domains.is_projected
     normal = jnp.where(pressed, -values.gradient, 0)
-    return [dx, dy[: local.stack.m], normal, local.system.objectives(values.costs)]
+    return [dx, dy[: local.system.m], normal, local.system.objectives(values.costs)]

@@ -17,7 +17,7 @@ from gnep_jax._linear.abstract import AbstractLinearSolver, StepMatrix
 from gnep_jax._linear.base import Augmented, Operator, stiffness, transposed
 from gnep_jax._linear.choice import chosen
 from gnep_jax._results.solution import Solution
-from gnep_jax._solvers import scaling, step
+from gnep_jax._solvers import newton_step, scaling
 from gnep_jax._solvers.constraints import Constraints
 
 _REFINEMENTS = 25
@@ -62,32 +62,30 @@ class Linearised:
         parameters, solution = jax.lax.stop_gradient((parameters, solution))
         self.traced_game, self.system = traced_game, System(traced_game, parameters)
         system, x, y = self.system, solution.flat, solution._multipliers
-        self.stack = stack = Constraints(system)
+        self.constraints = constraints = Constraints(system)
         self.converged, self.error = solution.converged, solution._figures[:3].max()
         self.eps = float(jnp.finfo(system.dtype).eps)
         solver = chosen(system, linear_solver)
         self.linear = solver._linearizer(system)(x, y)
-        gradient, constraints, _ = self.linear.values
-        self.scales = scales = scaling.at_point(self.linear, stack, x, y)
+        gradient, values, _ = self.linear.values
+        self.scales = scales = scaling.at_point(self.linear, constraints, x, y)
 
-        g = stack.values(constraints, x)
-        active, multipliers = step.active_set(stack, g, y, gradient, scales)
+        g = constraints.values(values, x)
+        active, multipliers = newton_step.guess_active_set(constraints, g, y, gradient, scales)
         pair = jnp.abs(multipliers / scales.multiplier), jnp.abs(g / scales.value)
         small, big = jnp.minimum(*pair), jnp.maximum(*pair)
         # Interior methods leave both members of a degenerate pair near the root of the tolerance.
         weak = (big < 10 / stiffness(system.dtype)) | ((big < 1e-3) & (small > 1e-3 * big))
-        self.weak = weak & stack.present & ~stack.is_equality
+        self.weak = weak & constraints.present & ~constraints.is_equality
         strong = active & ~self.weak
-        self.held = strong & ~stack.is_bound
-        self.pinned = system.domains.is_fixed | (stack.bound_sum(1.0 * strong, signed=False) > 0)
+        self.held = strong & ~constraints.is_bound
+        self.pinned = system.domains.is_fixed | (constraints.bound_sum(1.0 * strong, signed=False) > 0)
         self.on_lower = gradient > 0
 
-        _, projection = step.projected(system, x, gradient, scales)
-        soft = jnp.where(self.weak, scales.value / scales.multiplier, 0)
-        self.condensed = step.Condensed(
-            self.linear, stack, soft, self.held | self.weak, scales, projection
-        )
-        terms = self.condensed.terms
+        _, projection = newton_step.project_gradient(system, x, gradient, scales)
+        soft = jnp.where(self.weak, scales.value / scales.multiplier, jnp.where(self.held, 0, np.inf))
+        self.matrix = newton_step.NewtonSystem(self.linear, constraints, soft, scales, projection)
+        terms = self.matrix.terms
         diagonal = jnp.where(self.pinned, stiffness(system.dtype) ** 3, terms.diagonal)
         terms = terms._replace(diagonal=diagonal + 100 * self.eps)
         self.augmented = None
@@ -99,22 +97,22 @@ class Linearised:
         self.smooth_sets = self._projection_is_smooth(x, gradient)
 
     def unknowns(self, x: Array, y: Array) -> Array:
-        y = self.stack.unsigned(y, jnp.zeros_like(x))
+        y = self.constraints.unsigned(y, jnp.zeros_like(x))
         return jnp.concatenate([x / self.scales.length, y / self.scales.multiplier])
 
     def variables(self, z: Array) -> tuple[Array, Array]:
-        return z[: self.stack.n] * self.scales.length, z[self.stack.n :] * self.scales.multiplier
+        return z[: self.constraints.n] * self.scales.length, z[self.constraints.n :] * self.scales.multiplier
 
     def equations(self, z: Array, parameters: Parameters) -> tuple[Array, Values]:
         system, scales = System(self.traced_game, parameters), self.scales
-        stack, (free, y) = Constraints(system), self.variables(z)
+        constraints, (free, y) = Constraints(system), self.variables(z)
         bound = jnp.where(self.on_lower, system.domains.lower, system.domains.upper)
         x = jnp.where(self.pinned, bound, free)
-        values = system.evaluate(x, y[: stack.m])
-        gradient = values.gradient + stack.bound_sum(y, signed=True)
-        gradient, _ = step.projected(system, x, gradient, scales)
+        values = system.evaluate(x, y[: constraints.m])
+        gradient = values.gradient + constraints.bound_sum(y, signed=True)
+        gradient, _ = newton_step.project_gradient(system, x, gradient, scales)
         first = jnp.where(self.pinned, (free - x) / scales.length, gradient / scales.gradient)
-        g = stack.values(values.constraints, x) / scales.value
+        g = constraints.values(values.constraints, x) / scales.value
         second = jnp.where(self.held, g, y / scales.multiplier - jnp.where(self.weak, g, 0))
         return jnp.concatenate([first, second]), values
 
@@ -140,12 +138,12 @@ class Linearised:
 
     def _inverse(self, rhs: Array) -> Array:
         """The inverse of a nearby regular system, so that dependent constraints do no harm."""
-        stack, scales, weights = self.stack, self.scales, self.condensed.weights
-        first, second = rhs[: stack.n], rhs[stack.n :]
+        constraints, scales, weights = self.constraints, self.scales, self.matrix.weights
+        first, second = rhs[: constraints.n], rhs[constraints.n :]
         target = jnp.where(self.held, -weights * scales.value, scales.multiplier) * second
         zero = jnp.zeros_like
-        residual = step.Residual(
-            -first * scales.gradient, zero(first), zero(second), target, zero(second[: stack.m])
+        residual = newton_step.Residual(
+            -first * scales.gradient, zero(second), target, zero(second[: constraints.m])
         )
 
         def solve(rhs: Array) -> Array:
@@ -157,11 +155,11 @@ class Linearised:
             return jnp.where(self.pinned, 0, move), dy
 
         if self.augmented is None:
-            dx, dy = self.condensed.solved(residual, solve)
+            dx, dy = self.matrix.solve_condensed(solve, residual)
         else:
             gap = jnp.where(self.held, -scales.value * second, 0)
             residual = residual._replace(gap=gap, y=jnp.where(self.held, 0, target))
-            dx, dy = self.condensed.augmented(residual, solve_augmented)
+            dx, dy = self.matrix.solve_augmented(solve_augmented, residual)
         move = jnp.where(self.pinned, first, dx / scales.length)
         return jnp.concatenate([move, dy / scales.multiplier])
 
@@ -188,7 +186,7 @@ class Linearised:
         z, residual, _, _ = jax.lax.while_loop(improving, refine, start)
         consistent = largest(residual) <= 10 * self.eps**0.5 * size
         # If the solve's own error could move x this much, the matrix is singular within it.
-        determined = largest(z[: self.stack.n]) * jnp.maximum(self.error, self.eps) <= 0.03 * size
+        determined = largest(z[: self.constraints.n]) * jnp.maximum(self.error, self.eps) <= 0.03 * size
         return z, consistent & determined
 
     def _checked(
@@ -201,17 +199,17 @@ class Linearised:
         return jnp.where(jnp.all(rhs == 0), 0, jnp.where(exists, z, jnp.nan))
 
     def _leaves_weak_constraints_alone(self, z: Array) -> Array:
-        touched = largest(jnp.where(self.weak, z[self.stack.n :], 0))
+        touched = largest(jnp.where(self.weak, z[self.constraints.n :], 0))
         return touched <= 10 * self.eps**0.5 * largest(z)
 
     def _probe(self, vecmat: Operator) -> tuple[Array, Array]:
         """x is fixed by the equations just if every linear function of it is: try a random one."""
-        rhs = jnp.concatenate([self._noise(), jnp.zeros(self.stack.size, self.system.dtype)])
+        rhs = jnp.concatenate([self._noise(), jnp.zeros(self.constraints.size, self.system.dtype)])
         response, solved = self._refined(vecmat, transposed(self._inverse, rhs), rhs)
         return solved, response
 
     def _noise(self) -> Array:
-        noise = jnp.asarray(np.random.default_rng(0).normal(size=self.stack.n), self.system.dtype)
+        noise = jnp.asarray(np.random.default_rng(0).normal(size=self.constraints.n), self.system.dtype)
         # XLA takes seconds to fold what follows from a long constant.
         return noise if self.augmented is None else jax.lax.optimization_barrier(noise)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from gnep_jax._kkt.held import holds
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._solvers import termination
-from gnep_jax._solvers.scaling import Sizes
+from gnep_jax._solvers.scaling import TermSizes
 from gnep_jax._solvers.termination import Errors
 
 _BLOCK = 32  # one size, so that one program serves any number of points
@@ -83,13 +82,12 @@ def _evaluate(traced_game: TracedGame, parameters: Parameters, z: Array, inside:
     jacobian, values = jax.jacfwd(equations, has_aux=True)(jnp.concatenate([x, y]))
     terms, pull = jnp.abs(jacobian[:, :n]) @ jnp.abs(x), jacobian[:n, n:] @ y
     pulls = jnp.abs(jacobian[:n, n:]) @ jnp.abs(y)
-    sizes = Sizes(terms[:n], terms[n:], jnp.abs(values.gradient - pull), jnp.abs(pull), pulls)
-    linear: Any = SimpleNamespace(system=system, values=values)
+    sizes = TermSizes(terms[:n], terms[n:], jnp.abs(values.gradient - pull), jnp.abs(pull), pulls)
     return DenseKKT(
         x,
         values,
         jacobian,
-        termination.errors(linear, x, y, sizes),
+        termination.errors(system, values, x, y, sizes),
         system.objectives(values.costs),
         domains.lower,
         domains.upper,

@@ -30,7 +30,7 @@ from gnep_jax._model.game import Game
 from gnep_jax._results.equilibria import Equilibria
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import DEFAULT_SOLVER, Job, prepare
-from gnep_jax._solvers.abstract import AbstractSolver
+from gnep_jax._solvers.methods.abstract import AbstractSolver
 
 _STARTS = 256
 _FILLING_ROUNDS = 8

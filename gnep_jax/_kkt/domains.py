@@ -14,7 +14,7 @@ from jax import Array
 
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.arrays import namespace
-from gnep_jax._kkt.traced_game import Bounded, Parameters, TracedDomain, TracedGame
+from gnep_jax._kkt.traced_game import Bounded, Captured, Parameters, Program, TracedDomain, TracedGame
 from gnep_jax._model.domain import AbstractDomain, Polyhedron
 from gnep_jax._model.entry import Entry
 
@@ -112,6 +112,10 @@ class Domains:
         """Project the variables that are `is_projected`, and leave the others."""
         return self.map(self._project_table, _is_projected, x)
 
+    def linearised_projection(self, source: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The projection of `source`, and the product with its Jacobian there."""
+        return jax.linearize(self.project, source)
+
     def keep(self, x: Array) -> Array:
         """Bring a point that has strayed a little back into every domain."""
         x = self.project(jnp.clip(x, self.lower, self.upper))
@@ -194,9 +198,12 @@ class Domains:
             parts.append(part)
         return jnp.concatenate(parts)
 
+    def _table(self, source: Program | Captured) -> Any:
+        return source(self._parameters)
+
     def _piece(self, entry: Entry, traced: TracedDomain) -> Piece:
         given = traced.tables.items()
-        tables = {k: v(self._parameters) if callable(v) else v for k, v in given}
+        tables = {k: self._table(v) if callable(v) else v for k, v in given}
         stack = traced.source._with(tables, axis=-1)
         return Piece(entry, traced, tables, stack, stack._polyhedron() or Polyhedron())
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,8 +41,7 @@ class Segments:
     @cached_property
     def owner(self) -> np.ndarray:
         """The owner of each item."""
-        counts, widths = zip(*self.runs, strict=True)
-        return np.repeat(np.arange(self.owners, dtype=np.int32), np.repeat(widths, counts))
+        return np.repeat(np.arange(self.owners, dtype=np.int32), self._widths)
 
     @cached_property
     def merged(self) -> Segments:
@@ -51,19 +51,25 @@ class Segments:
             tuple((sum(c for c, _ in runs), width) for width, runs in by_width), self.is_ragged
         )
 
-    def max(self, values: Array) -> Array:
+    def max(self, values: Any) -> Any:
         """Each owner's largest value, or 0 if that is larger."""
+        if isinstance(values, np.ndarray):
+            return np.maximum(self._reduce_on_host(np.maximum, values), 0)
         if self._scatters:
             return jnp.maximum(jax.ops.segment_max(values, self.owner, self.owners, True), 0)
         return self._reduce(values, lambda table: jnp.max(table, axis=1, initial=0))
 
-    def sum(self, values: Array) -> Array:
+    def sum(self, values: Any) -> Any:
+        if isinstance(values, np.ndarray):
+            return self._reduce_on_host(np.add, values)
         if self._scatters:
             return jax.ops.segment_sum(values, self.owner, self.owners, True)
         return self._reduce(values, lambda table: jnp.sum(table, axis=1))
 
-    def spread(self, per_owner: Array) -> Array:
+    def spread(self, per_owner: Any) -> Any:
         """Each owner's value, repeated for all of its items."""
+        if isinstance(per_owner, np.ndarray):
+            return per_owner.repeat(self._widths)
         if self.is_ragged:
             return jnp.asarray(per_owner)[self.owner]
         runs = self.merged.runs
@@ -72,6 +78,26 @@ class Segments:
             for run, span in zip(runs, spans([count for count, _ in runs]), strict=True)
         ]
         return jnp.concatenate(parts)
+
+    @cached_property
+    def _widths(self) -> np.ndarray:
+        counts, widths = zip(*self.runs, strict=True)
+        return np.repeat(widths, counts)
+
+    @cached_property
+    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The owners that have items, and where their items begin."""
+        filled = np.flatnonzero(self._widths)
+        return filled, (np.cumsum(self._widths) - self._widths)[filled]
+
+    def _reduce_on_host(self, function: np.ufunc, values: np.ndarray) -> np.ndarray:
+        filled, starts = self._starts
+        found = values if len(starts) == len(values) else function.reduceat(values, starts)
+        if len(filled) == self.owners:
+            return found
+        padded = np.zeros(self.owners, found.dtype)
+        padded[filled] = found
+        return padded
 
     @property
     def _scatters(self) -> bool:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._common.namespaces import JAX, Namespace
 from gnep_jax._kkt import member as by_member
 from gnep_jax._kkt.domains import Domains
 from gnep_jax._kkt.held import at_two_points, holds
@@ -35,7 +36,11 @@ class System:
     """
 
     def __init__(
-        self, traced_game: TracedGame, parameters: Parameters, as_written: bool = False
+        self,
+        traced_game: TracedGame,
+        parameters: Parameters,
+        as_written: bool = False,
+        xp: Namespace = JAX,
     ) -> None:
         """`as_written` leaves a constraint with an infinite limit at -inf."""
         self._limited = (lambda *given: given[-1]) if as_written else without_infinite_limits
@@ -46,11 +51,16 @@ class System:
             traced_game.dtype,
         )
         self.n, self.m = self.variable_layout.size, self.layout.constraints.size
-        self.domains = Domains(traced_game, parameters)
+        self.xp, self.eps = xp, float(np.finfo(self.dtype).eps)
+        self.domains = self._domains()
         weights = parameters.weights
         # Rosen: a player with weight r pays 1/r of a common multiplier.
         self.share = 1 if weights is None else self.layout.variables.spread(1 / weights)
         self._is_frozen = False
+
+    def call(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        """`function(system, *inputs)`, which is written in JAX, whatever `xp` is."""
+        return function(self, *inputs)
 
     def holds(self, program: Program) -> bool:
         """Whether a function takes some value as given. A complementarity's always does."""
@@ -96,10 +106,7 @@ class System:
     def starting_point(self, x: Array) -> Array:
         """`x` inside its sets. In a trajectory game, 0 stands for the rollout of zero controls."""
         if self.traced_game.rollout is not None:
-            rolled = self.traced_game.rollout(
-                self.parameters, np.int32(0), *self.variable_layout.split(x)
-            )
-            x = jnp.where(jnp.all(x == 0), rolled, x)
+            x = self.xp.when((x == 0).all(), partial(self._rollout, x), x)
         return self.domains.keep(x)
 
     def total(self, parts: Sequence[Array]) -> Array:
@@ -182,6 +189,13 @@ class System:
 
         first = extended(moved)
         return first, first if still is moved else extended(still)
+
+    def _domains(self) -> Domains:
+        return Domains(self.traced_game, self.parameters)
+
+    def _rollout(self, x: Array) -> Array:
+        assert self.traced_game.rollout is not None
+        return self.traced_game.rollout(self.parameters, np.int32(0), *self.variable_layout.split(x))
 
     def _placed(self, index: int, member: Array, own: Array, parts: Sequence[Array]) -> list[Any]:
         entry, placed = self.variable_layout.entries[index], list[Any](parts)

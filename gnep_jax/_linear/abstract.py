@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from gnep_jax._kkt.system import System
 from gnep_jax._linear.base import Linearisation, Linearizer, Operator, Terms
-from gnep_jax._linear.dense import Dense, constant_jacobians, is_affordable
+from gnep_jax._linear.dense import dense_linearizer, is_affordable
 from gnep_jax._linear.krylov import Krylov
 
 
@@ -26,7 +25,7 @@ class StepMatrix:
     @property
     def row_sizes(self) -> Array:
         """Active bounds put huge numbers on the diagonal, which would stop an iterative solver."""
-        return 1 + jnp.abs(self.terms.diagonal)
+        return 1 + abs(self.terms.diagonal)
 
     def __call__(self, vector: Array) -> Array:
         return self.linear.product(self.terms, vector) / self.row_sizes
@@ -56,12 +55,17 @@ class AbstractLinearSolver(ABC):
     def _linearizer(self, system: System) -> Linearizer:
         """How the game's derivatives are held."""
         if is_affordable(system):
-            return partial(Dense, system, known=constant_jacobians(system))
+            return dense_linearizer(system)
         return partial(Krylov, system)
 
     @property
     def _keeps_multipliers(self) -> bool:
         """Whether steps go to the linearisation's `factor_augmented`, and not to `solve`."""
+        return False
+
+    @property
+    def _runs_on_host(self) -> bool:
+        """Whether it works on NumPy arrays. Otherwise a direct solve calls it through JAX."""
         return False
 
     def _step(self, matrix: StepMatrix, rhs: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from gnep_jax._kkt.system import System
 from gnep_jax._linear import direct
 from gnep_jax._linear.base import Operator, Terms
-from gnep_jax._linear.curvature import eliminate
+from gnep_jax._linear.curvature import eliminate, tolerance
 from gnep_jax._linear.operators import Operators
 
 
@@ -63,8 +63,8 @@ class Banded(Operators):
             below, earlier = bands
             window = jnp.block([[later, below], [below.T, earlier]])
             order = np.concatenate([np.arange(width)[::-1], np.arange(width, 2 * width)])
-            added, rest = eliminate(window[order][:, order], width)
-            return rest, added[::-1]
+            added, rest = eliminate(window[None, order][..., order], width, tolerance(window.dtype))
+            return rest[0], added[0, ::-1]
 
         earlier = jnp.roll(diagonal, 1, axis=0)
         _, added = lax.scan(mend, diagonal[-1], (below, earlier), reverse=True)

@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from gnep_jax._common.namespaces import namespace_of
 from gnep_jax._kkt.system import System, Values
 
 Operator = Callable[[Array], Array]
@@ -94,11 +96,12 @@ class Augmented(Linearisation):
     """A linearisation that solves for the multipliers together with dx."""
 
     @abstractmethod
-    def factor_augmented(self, terms: Terms, reused: bool) -> PairOperator:
+    def factor_augmented(self, terms: Terms, reused: bool, refined: bool = True) -> PairOperator:
         """From (a, b) to (dx, dy) with (H + diag) dx + E dy = a and G dx - dy / W = b.
 
         a and dx are in the units of `terms`, and b and dy in the user's. Where W is 0, so is dy.
         The result can be transposed. If it is `reused`, its factors are kept between calls.
+        Unless it is `refined`, it may solve a slightly regularised system instead.
         """
 
 
@@ -107,12 +110,13 @@ Linearizer = Callable[[Array, Array], Linearisation]
 
 def finite(values: Array) -> Array:
     """Drop infinite curvature, such as that of x**1.5 at 0: the step is still a useful one."""
-    return jnp.where(jnp.isfinite(values), values, 0)
+    xp = namespace_of(values)
+    return xp.where(xp.isfinite(values), values, 0)
 
 
 def stiffness(dtype: jnp.dtype) -> float:
     """The largest weight in W, in scaled units: about half of the digits go to each side."""
-    return float(jnp.finfo(dtype).eps) ** -0.5
+    return float(np.finfo(dtype).eps) ** -0.5
 
 
 def transposed(function: Operator, like: Array) -> Operator:

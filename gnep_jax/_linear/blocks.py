@@ -46,7 +46,7 @@ def convexify_players(
         # Only moves along a set count, and its boundary adds curvature of its own.
         along = blocks_from(segments, jax.vmap(projection)(colours(segments, left.dtype)))
         own = [p @ stack @ p + p - p @ p for p, stack in zip(along, own, strict=True)]
-    return [convexify(stack).ravel() for stack in own]
+    return [convexify(stack, stack.dtype).ravel() for stack in own]
 
 
 def factor_low_rank(

@@ -19,12 +19,13 @@ from gnep_jax._linear.abstract import AbstractLinearSolver, StepMatrix
 from gnep_jax._linear.aggregative import Aggregative
 from gnep_jax._linear.banded import Banded
 from gnep_jax._linear.base import Linearizer, Operator
-from gnep_jax._linear.dense import Dense, constant_jacobians, is_affordable
+from gnep_jax._linear.dense import dense_linearizer, is_affordable
 from gnep_jax._linear.krylov import Krylov
 from gnep_jax._linear.sparse.analysis import analysed, most_entries
-from gnep_jax._linear.sparse.linearisation import SparseLinearizer
+from gnep_jax._linear.sparse.linearisation import sparse_linearizer
+from gnep_jax._linear.staged import ThroughJax
 
-_STRUCTURE_PAYS, _SPARSITY_PAYS = 100, 300  # variables
+STRUCTURE_PAYS, SPARSITY_PAYS = 100, 300  # variables
 # Up to this width, players' blocks and a total or shared constraints are best treated as dense,
 _NARROW = 48
 _CROWD = 10**5  # and with this many variables in such blocks, GMRES is done before the analysis.
@@ -59,13 +60,17 @@ class DenseSolver(_BuiltIn):
     HALA(linear_solver=DenseSolver())
     """
 
+    @property
+    def _runs_on_host(self) -> bool:
+        return type(self).solve is _BuiltIn.solve
+
     def _linearizer(self, system: System) -> Linearizer:
         remedy = (
             'Use linear_solver="sparse", "krylov" or "auto", or state the structure with '
             "gnep.AggregativeGame or gnep.TrajectoryGame."
         )
         _require_room(system, "A dense", 4 * system.n + 3 * system.m, remedy)
-        return partial(Dense, system, known=constant_jacobians(system))
+        return dense_linearizer(system)
 
 
 @dataclass(frozen=True)
@@ -116,6 +121,10 @@ class SparseSolver(_BuiltIn):
     def _keeps_multipliers(self) -> bool:
         return type(self).solve is _BuiltIn.solve
 
+    @property
+    def _runs_on_host(self) -> bool:
+        return self._keeps_multipliers
+
     def _linearizer(self, system: System) -> Linearizer:
         if system.domains.is_projected.any():
             who = system.variable_layout.who(
@@ -133,8 +142,7 @@ class SparseSolver(_BuiltIn):
                 "as dense, so let the functions close over the network. If the game is dense, use "
                 'linear_solver="krylov" or "auto".'
             )
-        known = analysis.jacobian.constant_parts(system.parameters)
-        return SparseLinearizer(system, analysis, known)
+        return sparse_linearizer(system, analysis)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,25 +214,37 @@ def as_linear_solver(choice: Any) -> AbstractLinearSolver | None:
 
 
 def chosen(system: System, choice: Any) -> AbstractLinearSolver:
-    solver = as_linear_solver(choice)
-    if solver is not None:
-        return solver
-    if system.n > _STRUCTURE_PAYS and system.traced_game.stages is not None:
+    """The solver for a `linear_solver` setting, in the system's namespace."""
+    solver = as_linear_solver(choice) or _automatic(system)
+    return ThroughJax(solver) if system.xp.is_host and not solver._runs_on_host else solver
+
+
+def _automatic(system: System) -> AbstractLinearSolver:
+    is_structured = system.traced_game.stages is not None or system.traced_game.aggregate is not None
+    # The host finds such a structure in the sparse matrix, and needs no tracing to use it.
+    if system.xp.is_host and is_structured and system.n > STRUCTURE_PAYS and _is_sparse(system):
+        return SparseSolver()
+    if system.n > STRUCTURE_PAYS and system.traced_game.stages is not None:
         return BandedSolver()
     if _sparsity_pays(system):
         return SparseSolver()
-    if system.n > _STRUCTURE_PAYS and system.traced_game.aggregate is not None:
+    if system.n > STRUCTURE_PAYS and system.traced_game.aggregate is not None:
         return AggregativeSolver()
     return DenseSolver() if is_affordable(system) else KrylovSolver()
+
+
+def is_narrow_aggregative(system: System) -> bool:
+    has_total = system.traced_game.aggregate is not None
+    return has_total and max(_width(system), _total(system)) <= _NARROW
 
 
 def _sparsity_pays(system: System) -> bool:
     """Whether a sparse step beats the one that the game would get otherwise."""
     n, m = system.n, system.m
-    if n <= _SPARSITY_PAYS or system.domains.is_projected.any():
+    if n <= SPARSITY_PAYS or system.domains.is_projected.any():
         return False
     if system.traced_game.aggregate is not None:
-        if max(_width(system), _total(system)) <= _NARROW:
+        if is_narrow_aggregative(system):
             return False
         rival = 2.0 * n * (_width(system) + _total(system)) ** 2
     elif is_affordable(system):
@@ -237,7 +257,15 @@ def _sparsity_pays(system: System) -> bool:
         rival = _GMRES * n
     else:
         rival = _HOPELESS
-    limit = min(most_entries(), _FILLED * (n + m) ** 2, _LONGEST_ROWS * (n + m), rival / _PER_ENTRY)
+    return _is_sparse(system, rival)
+
+
+def _is_sparse(system: System, rival: float = _HOPELESS) -> bool:
+    """Whether the Jacobian is sparse, and its factors cost less than `rival` operations."""
+    size = system.n + system.m
+    if system.domains.is_projected.any():
+        return False
+    limit = min(most_entries(), _FILLED * size**2, _LONGEST_ROWS * size, rival / _PER_ENTRY)
     analysis = analysed(system, limit)
     return not isinstance(analysis, str) and _SLOWER * analysis.elimination.cost.operations < rival
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +11,9 @@ from jax import Array
 
 from gnep_jax._common.xla import dce_jaxpr
 from gnep_jax._kkt.memory import map_in_budget, widest
-from gnep_jax._kkt.system import System
+from gnep_jax._kkt.system import System, Values
 from gnep_jax._linear import direct
-from gnep_jax._linear.base import Linearisation, Operator, Terms, finite
+from gnep_jax._linear.base import Linearisation, Linearizer, Operator, Terms, finite
 from gnep_jax._linear.curvature import convexify
 
 _MOST_ENTRIES = 3000**2  # of the Jacobians
@@ -25,21 +27,9 @@ class Dense(Linearisation):
     """Matrices are held transposed, one row for each variable moved, as forward mode gives them."""
 
     def __init__(self, system: System, x: Array, y: Array, known: Known = (None, None)) -> None:
-        self.system = system
-        self.values, push = jax.linearize(lambda x: system.evaluate(x, y), x)
-        n, unknown = system.n, [k for k in (0, 1) if known[k] is None]
-
-        def column(k: Array) -> dict[int, Array]:
-            change = push((jnp.arange(n) == k).astype(x.dtype))
-            return {k: finite(change[k]) if k == 0 else change[k] for k in unknown}
-
-        each = n if n <= _SMALL else widest(jax.make_jaxpr(push)(x).jaxpr)
-        found = map_in_budget(column, jnp.arange(n), n, each)
-        self.curvature, self.slopes = (found.get(k, known[k]) for k in (0, 1))
-        if system.holds_in_constraints:
-            self.forces = jax.jacfwd(lambda y: system.evaluate(x, y).gradient)(y)
-        else:
-            self.forces = self.slopes * _ownership(system)
+        self.system, self._xp = system, system.xp
+        found = system.call(_derivatives, x, y, known)
+        self.values, self.curvature, self.slopes, self.forces = found
 
     def apply_jacobian(self, dx: Array) -> Array:
         return dx @ self.slopes
@@ -51,16 +41,16 @@ class Dense(Linearisation):
         return self.slopes @ dy
 
     def row_sums(self, lengths: Array) -> tuple[Array, Array]:
-        return lengths @ jnp.abs(self.curvature), lengths @ jnp.abs(self.slopes)
+        return lengths @ abs(self.curvature), lengths @ abs(self.slopes)
 
     def column_sums(self, by_gradient: Array, by_constraint: Array) -> tuple[Array, Array]:
-        return jnp.abs(self.curvature) @ by_gradient, by_constraint @ jnp.abs(finite(self.slopes)).T
+        return abs(self.curvature) @ by_gradient, by_constraint @ abs(finite(self.slopes)).T
 
     def transpose_sums(self, y: Array) -> Array:
-        return jnp.abs(self.forces) @ jnp.abs(y)
+        return abs(self.forces) @ abs(y)
 
     def squared_norms(self, lengths: Array) -> Array:
-        return jnp.sum((self.slopes * lengths[:, None]) ** 2, axis=0)
+        return ((self.slopes * lengths[:, None]) ** 2).sum(axis=0)
 
     def product(self, terms: Terms, vector: Array) -> Array:
         return vector @ self._matrix(terms)
@@ -74,24 +64,48 @@ class Dense(Linearisation):
     def convexifier(self, terms: Terms) -> Array:
         matrix = self._matrix(terms)
         if terms.projection is not None:
-            matrix = jax.vmap(terms.projection, 1, 1)(matrix)
+            matrix = self._xp.by_row(terms.projection)(matrix.T).T
         shifts, variables = [], []
-        for index in _buckets(self.system):
+        for index in self.system.traced_game.cached("own blocks", lambda: _buckets(self.system)):
             used = index >= 0
             blocks = matrix[index[:, :, None], index[:, None, :]]
             padding = np.eye(index.shape[1], dtype=matrix.dtype)[None]
-            blocks = jnp.where(used[:, :, None] & used[:, None, :], blocks, padding)
-            shifts.append(convexify(blocks).ravel())
+            blocks = self._xp.where(used[:, :, None] & used[:, None, :], blocks, padding)
+            shifts.append(convexify(blocks, self.system.dtype, self._xp).ravel())
             variables.append(index.ravel())
         order = np.argsort(np.concatenate(variables))[-self.system.n :]
-        return jnp.concatenate(shifts)[order]
+        return self._xp.concatenate(shifts)[order]
 
     def _matrix(self, terms: Terms) -> Array:
         matrix = self.curvature + (self.slopes * terms.weights[None, :]) @ self.forces.T
         matrix *= terms.length[:, None] / terms.gradient[None, :]
-        identity = jnp.eye(self.system.n, dtype=matrix.dtype)
-        matrix = matrix + jnp.where(identity, terms.diagonal[None, :], 0)
-        return jax.vmap(terms.project)(matrix, identity)
+        matrix = direct.plus_diagonal(matrix, terms.diagonal)
+        if terms.projection is None:
+            return matrix
+        return self._xp.by_row(terms.project)(matrix, self._xp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def _derivatives(system: System, x: Array, y: Array, known: Known) -> tuple[Values, Array, Array, Array]:
+    """The values, Hᵀ, Gᵀ and E."""
+    values, push = jax.linearize(lambda x: system.evaluate(x, y), x)
+    n, unknown = system.n, [k for k in (0, 1) if known[k] is None]
+
+    def column(k: Array) -> dict[int, Array]:
+        change = push((jnp.arange(n) == k).astype(x.dtype))
+        return {k: finite(change[k]) if k == 0 else change[k] for k in unknown}
+
+    each = n if n <= _SMALL else widest(jax.make_jaxpr(push)(x).jaxpr)
+    found = map_in_budget(column, jnp.arange(n), n, each)
+    curvature, slopes = (found.get(k, known[k]) for k in (0, 1))
+    if system.holds_in_constraints:
+        return values, curvature, slopes, jax.jacfwd(lambda y: system.evaluate(x, y).gradient)(y)
+    return values, curvature, slopes, slopes * _ownership(system)
+
+
+def dense_linearizer(system: System) -> Linearizer:
+    # On the host, `System.call` itself does once what does not depend on the point.
+    known = (None, None) if system.xp.is_host else constant_jacobians(system)
+    return partial(Dense, system, known=known)
 
 
 def is_affordable(system: System) -> bool:

@@ -12,9 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from gnep_jax._common.namespaces import namespace_of
 from gnep_jax._common.native.translation import ELIMINATION
 
 # Up to this size, elimination in array operations beats a call to LAPACK.
@@ -30,14 +32,26 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.custom_batching.sequential_vmap(lambda *arrays: function(*arrays))
 
 
+def plus_diagonal(matrix: Any, diagonal: Any) -> Any:
+    """On the host, `matrix` itself is changed."""
+    if isinstance(matrix, np.ndarray):
+        np.einsum("ii->i", matrix)[:] += diagonal
+        return matrix
+    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[None, :], 0)
+
+
 def nudged(matrix: Array) -> Array:
     """A few units in the last place on the diagonal keep a singular matrix from a zero pivot."""
-    diagonal = jnp.eye(len(matrix), dtype=bool)
-    return jnp.where(diagonal, matrix * (1 + 8 * jnp.finfo(matrix.dtype).eps), matrix)
+    xp = namespace_of(matrix)
+    diagonal = xp.eye(len(matrix), dtype=bool)
+    return xp.where(diagonal, matrix * (1 + 8 * np.finfo(matrix.dtype).eps), matrix)
 
 
 def factor(matrix: Array) -> Callable[[Array], Array]:
     """Solve with `matrix` for any right-hand side. The result can be transposed."""
+    if isinstance(matrix, np.ndarray):
+        # SciPy could keep the factors, but its threads and NumPy's would spin against each other.
+        return partial(solve, matrix)
     if len(matrix) <= _SMALL_IN_A_STACK:  # starting afresh is then quicker under `vmap`
         forward, backward = partial(solve, matrix), partial(solve, matrix.T)
     else:
@@ -52,6 +66,11 @@ def factor(matrix: Array) -> Callable[[Array], Array]:
 
 def solve(matrix: Array, rhs: Array, small: int = SMALL) -> Array:
     """Solve for a vector or for the columns of a matrix."""
+    if isinstance(matrix, np.ndarray):
+        try:
+            return np.linalg.solve(nudged(matrix), rhs)
+        except np.linalg.LinAlgError:
+            return np.full_like(rhs, np.nan)
     if len(matrix) > small:
         return one_at_a_time(lambda a, b: lu_solve(lu_factor(a), b))(nudged(matrix), rhs)
     return _jitted_eliminate(nudged(matrix), rhs.reshape(len(rhs), -1)).reshape(rhs.shape)

@@ -17,6 +17,7 @@ from jax import Array
 
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.compiling import Outermost
+from gnep_jax._common.namespaces import JAX_SINGLE
 from gnep_jax._common.native.custom_call import CustomCall
 from gnep_jax._common.native.routine import Routine
 from gnep_jax._common.xla import one_kernel
@@ -113,7 +114,7 @@ class Sequential:
 
     def __init__(self, plan: Plan, axes: Parameters, device: Any) -> None:
         self.axes, self.device, self.wide = axes, device, plan.traced_game.dtype == np.float64
-        self.one = jax.jit(standard(partial(run, plan)))
+        self.one = jax.jit(standard(partial(run, plan, xp=JAX_SINGLE)))
         layout = plan.traced_game.layout
         self.numbers = (layout.variable_layout.size + layout.constraints.size) * (1 + plan.history)
         # Never interpreted, so that even the last digits do not depend on how cases are chunked.

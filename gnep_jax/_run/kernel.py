@@ -1,4 +1,4 @@
-"""Compile a plan, and run it on one request or on many."""
+"""Compile a plan whole, and run it on one request or on many."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.compiling import Outermost
+from gnep_jax._common.namespaces import JAX_SINGLE
 from gnep_jax._common.native.assembly import UnsuitableError
 from gnep_jax._common.native.custom_call import is_callable
 from gnep_jax._common.process import refuse_if_forked
@@ -26,38 +27,35 @@ from gnep_jax._run.fusion import fits_one_kernel, is_small
 from gnep_jax._run.plan import Plan
 from gnep_jax._run.program import run
 
-INTERPRETED_SOLVES = 8  # a game that is solved more often than this is compiled
-
 _log = logging.getLogger("gnep_jax")
 
 
 class Kernel:
-    """Runs a plan in the quickest way. Outside `jit` and `vmap`, results may be NumPy arrays."""
+    """A plan's compiled programs. Outside `jit` and `vmap`, results may be NumPy arrays."""
 
     def __init__(self, plan: Plan) -> None:
-        traced_game, self._plan = plan.traced_game, plan
-        self._run = jax.jit(standard(partial(run, plan)))
-        fuse = one_kernel if fits_one_kernel(plan) else None
-        self._single = Outermost(self._run, fuse, INTERPRETED_SOLVES)
+        self._plan, traced_game = plan, plan.traced_game
+        self._run = jax.jit(standard(partial(run, plan, xp=JAX_SINGLE)))
+        self._single: Outermost | None = None
         self._native: Native | None = None
-        self._may_be_native = is_tuned() and is_small(plan) and not plan.history
+        self.may_be_native = is_tuned() and is_small(plan) and not (plan.history or plan.verbose)
         # Weights of 1 stand in for none, so that one program serves every call.
         self._weights = None
-        if self._may_be_native:
+        if self.may_be_native:
             self._weights = np.ones(traced_game.layout.variable_layout.players, traced_game.dtype)
+        # What `tiers.py` has done on the host in this kernel's place.
+        self.host_solves = self.host_evaluations = 0
 
-    def one(self, request: Any, parameters: Parameters, often: bool = False) -> Solution:
-        """One solve. If it is one of many, `often` compiles at once."""
-        if self._native is not None:
-            return self._native.one(request, parameters)
-        with waiting():
-            if often:
-                self._single.stop_interpreting()
-            inputs = request, self._weighted(parameters)
-            solution = self._single.interpreted(*inputs)
-            if solution is None and (native := self._compiled(request, parameters)):
-                return native.one(request, parameters)
-            return _as_asked(solution or self._single(*inputs), parameters)
+    @property
+    def is_compiled(self) -> bool:
+        return self._native is not None or self._single is not None
+
+    def one(self, request: Any, parameters: Parameters) -> Solution:
+        if native := self._native or self.native(request, parameters):
+            return native.one(request, parameters)
+        if self._single is None:
+            self._single = Outermost(self._run, one_kernel if fits_one_kernel(self._plan) else None, 0)
+        return _as_asked(self._single(request, self._weighted(parameters)), parameters)
 
     @waiting()
     def many(
@@ -73,7 +71,7 @@ class Kernel:
         plan, requests = self._plan, np.asarray(requests)
         on_cpu = (jax.default_backend() if device is None else device.platform) == "cpu"
         parameters = by_axis(lambda axis, v: np.asarray(v) if axis == 0 else v, axes, parameters)
-        if on_cpu and (native := self._compiled(*take(0, requests, axes, parameters))):
+        if on_cpu and (native := self.native(*take(0, requests, axes, parameters))):
             return native.many(requests, parameters)
         tables, axes = tabled(plan, len(requests), parameters, axes)
         kind = Sequential if on_cpu else Vectorised
@@ -86,7 +84,7 @@ class Kernel:
 
     def traced(self, request: Any, parameters: Parameters) -> Solution:
         """One solve under `jit` or `vmap`."""
-        if is_callable() and (native := self._compiled(request, parameters)):
+        if is_callable() and (native := self.native(request, parameters)):
             with suppress(UnsuitableError):
                 return native.traced(request, parameters)
         return run(self._plan, request, parameters)
@@ -95,8 +93,9 @@ class Kernel:
         is_given = parameters.weights is not None
         return parameters if is_given else parameters._replace(weights=self._weights)
 
-    def _compiled(self, request: Any, parameters: Parameters) -> Native | None:
-        if self._native is not None or not self._may_be_native:
+    def native(self, request: Any, parameters: Parameters) -> Native | None:
+        """The plan in machine code, compiled now if it suits that."""
+        if self._native is not None or not self.may_be_native:
             return self._native
         with waiting():
             closed = standard(jax.make_jaxpr(self._run))(request, self._weighted(parameters))
@@ -106,13 +105,13 @@ class Kernel:
                 _log.info("This game is left to XLA, since %s.", error)
             except Exception:  # a fault of ours, which must not cost the user the answer
                 _log.warning("This game is left to XLA. Please report why:", exc_info=True)
-        self._may_be_native = self._native is not None
+        self.may_be_native = self._native is not None
         return self._native
 
 
 def kernel_for(plan: Plan, lean: bool) -> Kernel:
-    key = Kernel, plan.solver, plan.history, lean
-    return plan.traced_game.cached(key, lambda: Kernel(plan._replace(lean=lean)))
+    key = Kernel, plan.solver, plan.history, plan.verbose, lean
+    return plan.traced_game.cached(key, lambda: Kernel(plan._replace(lean=lean, on_host=None)))
 
 
 def _as_asked(solution: Solution, parameters: Parameters) -> Solution:

@@ -18,8 +18,8 @@ from gnep_jax._linear.abstract import AbstractLinearSolver
 from gnep_jax._model.aliases import Point, PyTree, Scalar, Weights
 from gnep_jax._model.game import Game
 from gnep_jax._results.solution import Solution
-from gnep_jax._solvers.abstract import AbstractSolver
-from gnep_jax._solvers.hala import HALA
+from gnep_jax._solvers.methods.abstract import AbstractSolver
+from gnep_jax._solvers.methods.hala import HALA
 from gnep_jax._solvers.state import Request
 from gnep_jax._solvers.termination import default_tolerance
 
@@ -34,6 +34,8 @@ class Plan(NamedTuple):
     solver: AbstractSolver
     history: int  # iterates to keep, or 0
     lean: bool = False  # only the first attempt
+    verbose: bool = False
+    on_host: bool | None = None  # whether a batch is solved in NumPy, once that is decided
 
 
 class Job(NamedTuple):
@@ -81,6 +83,7 @@ def prepare(
     tol: Scalar | None = None,
     max_steps: Any = None,
     history: bool = False,
+    verbose: bool = False,
 ) -> Job:
     if solver is not DEFAULT_SOLVER:
         _check_solver(solver)
@@ -100,9 +103,8 @@ def prepare(
     elif history:
         raise ValueError("`history=True` needs a concrete `max_steps`: it sizes the record.")
     # Beside the steps, each attempt records its start.
-    return Job(
-        Plan(traced_game, solver, max_steps + 16 if history else 0), parameters, tol, max_steps
-    )
+    plan = Plan(traced_game, solver, max_steps + 16 if history else 0, False, bool(verbose))
+    return Job(plan, parameters, tol, max_steps)
 
 
 def _check_solver(solver: Any) -> None:

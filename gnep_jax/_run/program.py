@@ -1,32 +1,62 @@
-"""A plan as one traceable function, from a request to a `Solution`."""
+"""A plan as one function from a request to a `Solution`, in NumPy or to be traced."""
 
 from __future__ import annotations
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from typing import Any
 
+import numpy as np
+
+from gnep_jax._common.namespaces import JAX, Namespace
+from gnep_jax._kkt.host import HostSystem
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.records import History
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import Plan, unpack
-from gnep_jax._solvers.loop import Loop
+from gnep_jax._solvers import loop
+from gnep_jax._solvers.failure import Blame, Culprit
+from gnep_jax._solvers.problem import Problem
 
 
-def run(plan: Plan, request: Array, parameters: Parameters) -> Solution:
-    system = System(plan.traced_game, parameters)
-    state = Loop(system, plan.solver, plan.history, plan.lean).run(unpack(system.layout, request))
-    best, counts, verdict = state.best, state.counts, state.verdict
-    tally = [verdict.status, verdict.culprit, counts.steps, counts.outer, counts.evaluations]
+def run(plan: Plan, request: Any, parameters: Parameters, xp: Namespace = JAX) -> Solution:
+    return _solution(plan, _problem(plan, System(plan.traced_game, parameters, xp=xp), request))
+
+
+def run_on_host(plan: Plan, request: Any, parameters: Parameters) -> Solution:
+    # The solver meets NaN and infinity on purpose, as it does in JAX.
+    with np.errstate(all="ignore"):
+        problem = _problem(plan, HostSystem(plan.traced_game, parameters), np.asarray(request))
+        return _solution(plan, problem)
+
+
+def _problem(plan: Plan, system: System, request: Any) -> Problem:
+    return Problem(system, plan.solver, unpack(system.layout, request), plan.lean)
+
+
+def _solution(plan: Plan, problem: Problem) -> Solution:
+    system, xp = problem.system, problem.xp
+    status, culprit, answer, counts, restarts, trail = loop.solve(problem, plan.history, plan.verbose)
+    steps = counts.main_steps, counts.finish_steps, counts.rescue_steps, counts.outer_steps
+    tally = status, _stored(system, culprit), *steps, counts.evaluations, restarts, answer.found_in
+
+    def floats(values: Any) -> Any:
+        return xp.array(values, system.dtype)
+
     return Solution(
-        flat=best.x,
-        _multipliers=best.y,
-        _normal=best.normal,
-        _objectives=system.objectives(best.costs),
-        _figures=jnp.hstack([best.residuals, counts.penalty]),
-        _tally=jnp.hstack([*tally, state.attempt.number, best.phase]).astype(np.int32),
-        _weights=parameters.weights,
-        history=None if state.trail is None else History(state.trail, system.layout),
+        flat=floats(answer.x),
+        _multipliers=floats(answer.y),
+        _normal=floats(answer.normal),
+        _objectives=floats(system.objectives(answer.costs)),
+        _figures=floats(xp.append(answer.residuals, counts.largest_penalty)),
+        _tally=xp.array([xp.asarray(count, np.int32) for count in tally]),
+        _weights=system.parameters.weights,
+        history=None if trail is None else History(trail, system.layout),
         _layout=system.layout,
     )
+
+
+def _stored(system: System, culprit: Culprit) -> Any:
+    """As one number, which is how `Tally.CULPRIT` and the solution file hold it."""
+    xp, (kind, index) = system.xp, culprit
+    code = xp.select(kind == Blame.CONSTRAINT, index, xp.select(kind == Blame.PLAYER, system.m + index, -2 - index))
+    return xp.select(kind == Blame.NOTHING, -1, code)

@@ -1,7 +1,10 @@
-"""Run a lean program first, and compile the rescue only for the solves that turn out to need it.
+"""Choose between solving on the host, in NumPy, and compiling the whole solver.
 
-The lean program makes the first attempt just as the full one does. It ends as "stalled" wherever
-the full one would go on, or would work out why it cannot.
+Compiling is bought once the host has spent about as long as it would take. The first program is
+lean: it ends as "stalled" wherever the full one would go on, or would work out why it cannot. The
+full one is bought by the same rule, from the solves that need it.
+
+The choice goes by counts and never by the clock, so that a script gives the same digits each time.
 """
 
 from __future__ import annotations
@@ -13,36 +16,96 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._common.process import refuse_if_forked
+from gnep_jax._common.progress import waiting
+from gnep_jax._common.xla import is_tuned
 from gnep_jax._kkt.traced_game import Parameters
+from gnep_jax._linear.choice import SPARSITY_PAYS, STRUCTURE_PAYS
 from gnep_jax._results.solution import Solution, Tally
 from gnep_jax._run.cases import map_cases, overwrite, take
-from gnep_jax._run.kernel import kernel_for
+from gnep_jax._run.kernel import Kernel, kernel_for
 from gnep_jax._run.plan import Plan
+from gnep_jax._run.program import run_on_host
 from gnep_jax._solvers.status import Status
 
 # NumPy is slow to read an enumeration.
 _STATUS, _OPEN = int(Tally.STATUS), int(Status.STALLED)
+# Native code takes about a second, and makes a solve some fifty times as fast.
+NATIVE_SOLVES = 8
+# XLA takes about four seconds, which is the host's overhead in so many evaluations of a game.
+XLA_EVALUATIONS = 6000
+_USUAL_EVALUATIONS = 15  # of one solve
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
 
 
 def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = False) -> Solution:
-    """As `Kernel.one`."""
-    solution = kernel_for(plan, lean=True).one(request, parameters, often)
-    if np.asarray(solution._tally).item(_STATUS) == _OPEN:
-        solution = kernel_for(plan, lean=False).one(request, parameters, often)
-    return solution
+    """If it is one of many, `often` buys native code at once."""
+    kernel = kernel_for(plan, lean=True)
+    if kernel.is_compiled or _compiles(plan, kernel, request, parameters, often):
+        solution = kernel.one(request, parameters)
+        if np.asarray(solution._tally).item(_STATUS) != _OPEN:
+            return solution
+        kernel = kernel_for(plan, lean=False)
+        if kernel.is_compiled or _compiles(plan, kernel, request, parameters, False):
+            return kernel.one(request, parameters)
+    with waiting(show=not plan.verbose):
+        return _on_host(plan, kernel, request, parameters)
+
+
+def for_batch(plan: Plan, cases: int, device: Any = None) -> Plan:
+    """`plan`, decided for a whole batch, so that no result depends on how that is cut up."""
+    kernel = kernel_for(plan, lean=True)
+    expected = kernel.host_evaluations + cases * _USUAL_EVALUATIONS
+    pays = kernel.may_be_native or kernel.is_compiled or (expected > XLA_EVALUATIONS and _gains(plan))
+    return plan._replace(on_host=_has_host(device) and not pays)
 
 
 def solve_many(
     plan: Plan, requests: Any, parameters: Parameters, axes: Parameters, device: Any = None
 ) -> Solution:
     """As `Kernel.many`."""
-    results = kernel_for(plan, lean=True).many(requests, parameters, axes, device)
+    kernel = kernel_for(plan, lean=True)
+    if (for_batch(plan, len(requests), device) if plan.on_host is None else plan).on_host:
+        requests, parameters = jax.device_get((requests, parameters))
+        with waiting():
+            inputs = (take(case, requests, axes, parameters) for case in range(len(requests)))
+            solved = [_on_host(plan, kernel, *each) for each in inputs]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *solved)
+    results = kernel.many(requests, parameters, axes, device)
     cases = np.flatnonzero(results._tally[:, _STATUS] == _OPEN)
     if cases.size:
         inputs = take(cases, requests, axes, parameters)
         overwrite(results, cases, kernel_for(plan, lean=False).many(*inputs, axes, device))
     return results
+
+
+def _on_host(plan: Plan, kernel: Kernel, request: Any, parameters: Parameters) -> Solution:
+    refuse_if_forked()
+    solution = run_on_host(plan, request, parameters)
+    kernel.host_solves += 1
+    kernel.host_evaluations += int(solution._tally[Tally.EVALUATIONS])
+    return solution
+
+
+def _compiles(plan: Plan, kernel: Kernel, request: Any, parameters: Parameters, often: bool) -> bool:
+    if not _has_host():
+        return True
+    if (often or kernel.host_solves >= NATIVE_SOLVES) and kernel.native(request, parameters):
+        return True
+    return kernel.host_evaluations >= XLA_EVALUATIONS and _gains(plan)
+
+
+def _has_host(device: Any = None) -> bool:
+    """On an accelerator the loop stays on the device."""
+    device = device or jax.default_device.value or jax.default_backend()
+    return is_tuned() and getattr(device, "platform", device) == "cpu"
+
+
+def _gains(plan: Plan) -> bool:
+    """Whether XLA would be much quicker. A large game's time goes to the linear algebra."""
+    game = plan.traced_game
+    is_structured = game.stages is not None or game.aggregate is not None
+    return not plan.verbose and game.layout.variable_layout.size <= (STRUCTURE_PAYS if is_structured else SPARSITY_PAYS)
 
 
 def run_many(

@@ -1,1 +1,1 @@
-"""The solvers: one loop, and the methods that steer it."""
+"""The solvers. `loop.py` is the place to start reading, and `attempt.py` the next."""

@@ -1,200 +1,143 @@
-"""Every solver as one flat `while_loop`, with one call site for the game's functions.
+"""A solve, as one loop. Each pass evaluates the game once, at the point that a phase asked for.
 
-Each pass evaluates a trial point, judges it, solves for a step, and proposes the next point.
+In a direct call this is a Python loop over NumPy arrays. Under a transformation, and for native
+code, the same source is traced into one `lax.while_loop`. It then has one call site for the game's
+functions, so they are compiled once, and under `vmap` no lane waits in a nested solve.
 """
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from gnep_jax._common.arrays import select
-from gnep_jax._kkt.system import System
-from gnep_jax._linear.choice import chosen
-from gnep_jax._linear.sparse.linearisation import SparseLinearizer
-from gnep_jax._solvers import (
-    failure,
-    finish,
-    history,
-    homotopy,
-    rescue,
-    scan,
-    search,
-    start,
-    subproblem,
-)
-from gnep_jax._solvers.abstract import AbstractSolver
-from gnep_jax._solvers.approach import Approach
-from gnep_jax._solvers.constraints import Constraints
-from gnep_jax._solvers.decision import barrier, decide
-from gnep_jax._solvers.evaluation import Evaluation, evaluate
-from gnep_jax._solvers.proposal import Outcome, Proposal
-from gnep_jax._solvers.scaling import Scales
-from gnep_jax._solvers.state import PHASES, Answer, Counts, Iterate, Mode, Request, State
-from gnep_jax._solvers.status import Status
+from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Count, Flag, Scalar
+from gnep_jax._linear.base import Linearisation
+from gnep_jax._solvers import attempt, conclusion, history, log, restarts, verdict
+from gnep_jax._solvers.attempt import Phase, Place
+from gnep_jax._solvers.conclusion import Search
+from gnep_jax._solvers.failure import Culprit
+from gnep_jax._solvers.history import Answer, Counts, Record
+from gnep_jax._solvers.phases import homotopy, scan
+from gnep_jax._solvers.phases.move import Outcome, no_report
+from gnep_jax._solvers.point import examine, linearise
+from gnep_jax._solvers.problem import Problem
+from gnep_jax._solvers.state import MAIN, Trail
 
 
-class Pass(NamedTuple):
-    state: State
-    outcome: Outcome
-    out_of_steps: Array | np.bool_
-    shown: Array | np.bool_  # in the history
-    y: Array
-    penalties: Array
+class Result(NamedTuple):
+    status: Count
+    culprit: Culprit
+    answer: Answer
+    counts: Counts
+    restarts: Count
+    trail: Trail | None
 
 
-class Loop:
-    """A `lean` loop makes only the first attempt, and says "stalled" if more is to be done."""
+class _State(NamedTuple):
+    search: Search
+    counts: Counts
+    trail: Trail | None
 
-    def __init__(self, system: System, solver: AbstractSolver, history: int, lean: bool) -> None:
-        self.system, self.solver, self.history, self.lean = system, solver, history, lean
-        self.stack = Constraints(system)
-        self.linear_solver = chosen(system, solver.linear_solver)
-        self.linearize = self.linear_solver._linearizer(system)
 
-    def run(self, request: Request) -> State:
-        if self.linear_solver._keeps_multipliers and self.solver._may_be_predicted:
-            assert isinstance(self.linearize, SparseLinearizer)
-            return Approach(self.stack, self.linearize).run(self.advance, self.start(request))
-        return lax.while_loop(lambda state: ~state.done, self.advance, self.start(request))
+class _Entry(NamedTuple):
+    """What a pass has to say to the history and the log."""
 
-    def start(self, request: Request) -> State:
-        system, stack, n = self.system, self.stack, self.system.n
-        zero, count = np.zeros((), system.dtype), np.int32(0)
+    record: Record
+    is_recorded: Flag
+    stepped: Flag
+    phase: Count
+    fraction: Scalar
 
-        def full(size: int, value: float = 1) -> Array:
-            return jnp.full(size, value, system.dtype)
 
-        # A start this small is what rounding left of 0, and says nothing about lengths.
-        vanishes = ~request.warm & (jnp.abs(request.x) < jnp.finfo(system.dtype).eps ** 1.5)
-        request = request._replace(x=jnp.where(vanishes, 0, request.x))
-        x, ones = system.starting_point(request.x), full(stack.size)
-        if system.domains.is_projected.any():
-            # So is what a projection, guarded against a root of 0, makes of 0.
-            x = jnp.where((request.x == 0) & (jnp.abs(x) < stack.eps**0.75), 0, x)
-        trial = Iterate(x, stack.unsigned(request.y, full(n, 0)), ones)
-        costs = full(system.variable_layout.players, np.nan)
-        return State(
-            request=request,
-            mode=np.int32(Mode.MEASURE),
-            trial=trial,
-            length=jnp.abs(x),
-            gradient=full(n, 0),
-            outer=self.solver._blank(stack),
-            search=search.opened(trial, Scales(full(n), full(n), ones, ones, ones, ones)),
-            finish=finish.opened(system.dtype),
-            path=homotopy.blank(stack) if self.solver.rescue and not self.lean else None,
-            scan=None if self.lean else scan.blank(stack),
-            attempt=start.attempt(stack, count),
-            verdict=failure.opened(),
-            best=Answer(x, request.y, full(n, 0), costs, full(3, np.inf), count, zero + np.inf),
-            counts=Counts(np.zeros(len(PHASES), np.int32), count, count, zero),
-            trail=history.empty(system, self.history) if self.history else None,
-            done=np.False_,
-        )
+def solve(problem: Problem, records: int, verbose: bool) -> Result:
+    """`records` is the room for the history, or 0."""
+    if verbose:
+        log.begin(problem)
+    first = _State(_init(problem), Counts(), history.empty_trail(problem, records) if records else None)
+    one_pass = partial(_one_pass, problem, verbose)
+    search, counts, trail = problem.xp.while_loop(lambda state: ~state.search.done, one_pass, first)
+    if verbose:
+        log.end(problem, search.verdict.status, counts.steps, search.best.residuals)
+    culprit = Culprit() if problem.lean else search.verdict.culprit
+    number = conclusion.strategy_of(problem, search).number
+    return Result(search.verdict.status, culprit, search.best, counts, number, trail)
 
-    def advance(self, before: State) -> State:
-        # The history stays out of the branches, which would copy it.
-        trail, before = before.trail, before._replace(trail=None)
-        pull: Array | float = 0
-        if before.path is not None:
-            on_path = before.attempt.on_path & (before.mode == Mode.ITERATE)
-            pull = jnp.where(on_path, homotopy.pull(before.path, before.trial.x), 0)
-        evaluation = evaluate(self.linearize, self.stack, before, pull)
-        state, outcome, out_of_steps, shown, y, penalties = lax.cond(
-            (before.mode == Mode.MEASURE) | (before.mode == Mode.SCAN),
-            lambda: self._look(evaluation, before),
-            lambda: self._step(evaluation, before),
-        )
-        if trail is not None:
-            last, number = outcome.converged | outcome.failed | out_of_steps, before.attempt.number
-            phase = history.phase(number, (before.mode == Mode.FINISH) & self.solver.finish)
-            residuals = jnp.where(last, evaluation.errors.summary, evaluation.residuals)
-            steps = before.counts.steps.sum()
-            record = history.Record(evaluation.x, y, residuals, penalties, steps, phase, number)
-            trail = history.appended(trail, record, evaluation.finite & (shown | last))
 
-        state = self._conclude(evaluation, before, state, outcome)
-        stopped = out_of_steps & ~state.done & ~outcome.converged
-        status = state.verdict.status
-        status = jnp.where(
-            stopped & (status != Status.CONVERGED), np.int32(Status.STEP_LIMIT), status
-        )
-        return state._replace(
-            trial=state.trial._replace(x=self.system.domains.keep(state.trial.x)),
-            verdict=state.verdict._replace(status=status),
-            counts=state.counts._replace(evaluations=state.counts.evaluations + 1),
-            trail=trail,
-            done=state.done | stopped,
-        )
+def _init(problem: Problem) -> Search:
+    return Search(
+        attempt=attempt.init(problem, problem.start, problem.request.y, abs(problem.start)),
+        strategy=restarts.first_strategy(problem) if problem.restarts else None,
+        scan=None if problem.lean else scan.blank(problem),
+        verdict=verdict.init(problem),
+        best=history.no_answer(problem),
+        done=np.False_,
+    )
 
-    def _look(self, evaluation: Evaluation, before: State) -> Pass:
-        """A pass that takes no step: at the start of an attempt, or in a scan."""
-        stack, no = self.stack, np.False_
-        state = start.measured(stack, evaluation, before, self.solver.finish)
-        if before.scan is not None:
-            scanning = scan.advanced(stack, before.scan, evaluation)
-            trial = before.trial._replace(x=scan.probe(stack, scanning, before.length))
-            probing = before._replace(scan=scanning, trial=trial)
-            state = select(before.mode == Mode.SCAN, probing, state)
-        outcome = Outcome(jnp.asarray(no), jnp.asarray(no), jnp.zeros_like(evaluation.x))
-        penalties = jnp.full(self.system.variable_layout.players + 1, np.nan, stack.dtype)
-        return Pass(state, outcome, no, no, evaluation.y, penalties)
 
-    def _step(self, evaluation: Evaluation, before: State) -> Pass:
-        solver, stack = self.solver, self.stack
-        fresh, finishing = before.mode == Mode.BEGIN, before.mode == Mode.FINISH
-        judged = lax.cond(
-            ~finishing & evaluation.finite & ~before.attempt.on_path,
-            lambda: subproblem.judge(solver, stack, evaluation, before),
-            lambda: subproblem.unjudged(stack, evaluation, before),
-        )
-        state = before._replace(outer=judged.outer, attempt=judged.attempt)
-        decision = decide(solver, stack, evaluation, state, judged)
-        proposal = Proposal(solver, stack, evaluation, state, judged, decision)
-        state, outcome = proposal.next(self.linear_solver)
-        if state.path is not None:
-            opens = fresh & before.attempt.on_path
-            state = lax.cond(opens, lambda: start.on_path(stack, evaluation, state), lambda: state)
+def _one_pass(problem: Problem, verbose: bool, state: _State) -> _State:
+    xp, system, (search, counts, trail) = problem.xp, problem.system, state
+    phase, trial = search.attempt.next
+    inputs = problem, search, counts, *linearise(problem, trial)
+    search, counts, entry = xp.cond(
+        problem.predicts and phase == Phase.PREDICTOR_CORRECTOR,
+        partial(_predictor_corrector_pass, *inputs),
+        partial(_full_pass, *inputs),
+    )
 
-        number, stands = before.attempt.number, judged.accepted | decision.follows
-        rank = jnp.where(outcome.converged, -1, evaluation.distance)
-        best = history.answer(evaluation, history.phase(number, finishing & solver.finish), rank)
-        better = outcome.converged | history.replaces(evaluation, state.best, stands)
-        # The penalties that led to this point.
-        outer = select(fresh, state.outer, before.outer._replace(barrier=barrier(before)))
-        penalties = solver._penalties(stack, outer, evaluation.scales)
-        phase = np.arange(len(PHASES), dtype=np.int32) == history.phase(number, decision.exact)
-        counts = state.counts._replace(
-            steps=state.counts.steps + (decision.steps & ~outcome.converged & phase),
-            outer=state.counts.outer + judged.updated,
-            penalty=jnp.fmax(state.counts.penalty, jnp.where(stands, penalties.max(), 0)),
-        )
-        state = state._replace(best=select(better, best, state.best), counts=counts)
-        shown = fresh | judged.updated | decision.follows | (finishing & solver.finish)
-        y = jnp.where(judged.accepted, judged.iterate.y[: stack.m], evaluation.y)
-        return Pass(state, outcome, decision.out_of_steps, shown, y, penalties)
+    phase, trial = search.attempt.next
+    x, y = (xp.asarray(v, system.dtype) for v in (system.domains.keep(trial.x), trial.y))
+    search = conclusion.going_to(search, Place(phase, trial._replace(x=x, y=y)))
+    if verbose:
+        log.step(problem, entry.stepped, entry.record, entry.phase, entry.fraction)
+    if trail is not None:  # it stays out of the branches, which would copy it
+        trail = history.append(problem, trail, entry.record, entry.is_recorded)
+    return _State(search, counts, trail)
 
-    def _conclude(
-        self, evaluation: Evaluation, before: State, state: State, outcome: Outcome
-    ) -> State:
-        ends = outcome.converged | outcome.failed
-        if state.scan is None:
-            clear = lax.cond(
-                outcome.converged, lambda: rescue.is_clear(evaluation, outcome), lambda: np.False_
-            )
-            status = jnp.where(clear, Status.CONVERGED, Status.STALLED).astype(np.int32)
-            return state._replace(verdict=state.verdict._replace(status=status), done=ends)
-        feasible = evaluation.finite & (evaluation.errors.summary[0] <= state.request.tol)
-        verdict = state.verdict._replace(feasible=state.verdict.feasible | feasible)
-        scanned = (before.mode == Mode.SCAN) & scan.is_over(state.scan)
-        state = state._replace(verdict=verdict)
-        ended = state._replace(mode=before.mode)
-        return lax.cond(
-            ends | scanned,
-            lambda: rescue.concluded(self.stack, evaluation, ended, outcome, self.solver.rescue),
-            lambda: state,
-        )
+
+def _predictor_corrector_pass(
+    problem: Problem, search: Search, counts: Counts, linear: Linearisation, y: ByConstraint
+) -> tuple[Search, Counts, _Entry]:
+    """This phase keeps its first units, and leaves the stopping test to the finish."""
+    after, move = attempt.predict(problem, search.attempt, linear, counts.steps < problem.request.max_steps)
+    assert after.predictor_corrector is not None
+    residuals, penalties = after.predictor_corrector.residuals, no_report(problem, y).penalties
+    record = Record(search.attempt.next.trial.x, y, residuals, penalties, counts.steps, MAIN, np.int32(0))
+    entry = _Entry(record, move.stepped, move.stepped, Phase.PREDICTOR_CORRECTOR, move.fraction)
+    return search._replace(attempt=after), counts.with_pass(move.stepped, MAIN), entry
+
+
+def _full_pass(
+    problem: Problem, search: Search, counts: Counts, linear: Linearisation, y: ByConstraint
+) -> tuple[Search, Counts, _Entry]:
+    xp, strategy, (phase, trial) = problem.xp, conclusion.strategy_of(problem, search), search.attempt.next
+    may_step, is_active_set = counts.steps < problem.request.max_steps, phase == Phase.ACTIVE_SET
+
+    # Examine the point, and let the phases move on from it.
+    pull: ByVariable | float = 0.0
+    if (path := search.attempt.homotopy) is not None:
+        pull = xp.when(phase == Phase.HOMOTOPY, partial(homotopy.pull, path, trial.x), xp.zeros_like(trial.x))
+    point = examine(
+        problem, trial, linear, y, pull=pull, lengths_are_open=phase == Phase.START, must_test=is_active_set | ~may_step
+    )
+    after, move, report, mover = attempt.advance(problem, strategy, search.attempt, point, may_step)
+
+    # Keep the best point. Under the homotopy's pull any start is solved, so the pull counts.
+    part = history.part_of_solve(problem, strategy.number, is_active_set)
+    converged = move.outcome == Outcome.CONVERGED
+    rank = point.residual + (0 if path is None else xp.largest(pull / point.scales.gradient))
+    is_judged = (phase >= Phase.BEFORE_MAIN) & (phase != Phase.SCAN)
+    is_best = converged | (is_judged & history.replaces(point, rank, search.best, report.accepted))
+    best = xp.select(is_best, history.answer(point, part, xp.select(converged, -1.0, rank)), search.best)
+
+    # Keep the record.
+    is_last = move.outcome >= Outcome.CONVERGED
+    residuals = xp.select(is_last, point.errors.summary, point.residuals)
+    record = Record(point.x, report.y, residuals, report.penalties, counts.steps, part, strategy.number)
+    is_recorded = point.is_finite & (report.is_recorded | is_last | (is_active_set & problem.solver.finish))
+    stepping_part = history.part_of_solve(problem, strategy.number, mover == Phase.ACTIVE_SET)
+    counts = counts.with_pass(move.stepped, stepping_part).with_report(problem, report)
+
+    search = conclusion.after_pass(problem, search._replace(attempt=after, best=best), point, phase, move)
+    return search, counts, _Entry(record, is_recorded, move.stepped, mover, move.fraction)

@@ -1,166 +1,191 @@
 """A unit for each variable, gradient, constraint and multiplier, read off the game itself.
 
-Steps are measured and damped in these units, so the user's own do not matter. They steer the
-iteration only: `termination.py` does not use them.
+Every phase measures and damps its steps in these units, so the user's own do not matter. They
+steer the iteration only: the stopping test in `termination.py` does not use them.
+
+H is the Jacobian of the players' gradients, G that of the constraints, and E is Gᵀ with each
+column cut to the variables of the players who pay its multiplier.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from gnep_jax._kkt.shapes import ByConstraint, ByPlayer, ByRow, ByVariable, Count, Flag
 from gnep_jax._kkt.system import System
 from gnep_jax._linear.base import Linearisation, finite
 from gnep_jax._solvers.constraints import Constraints
 
-SWEEPS = 4  # each passes lengths on to the variables that share an equation with one that has
-# What is left of a unit after one step, at least. A value may pass through 0 on its way.
-LENGTH_DECAY = 0.5
+# Each sweep passes lengths on to the variables that share an equation with one that has a length.
+SWEEPS = 4
+# A unit falls at most to this part of itself in a step, since a value may pass through 0.
+_LENGTH_DECAY = 0.5
 _GRADIENT_DECAY = 0.2
-# Multipliers that cancel must not feed the barrier that makes them grow.
-_CANCELLED = 0.4
+# Opposed multipliers count by this part of |E| |y|, or they would feed the barrier that raises them.
+_OPPOSED_SHARE = 0.4
 
 
 class Scales(NamedTuple):
-    length: Array  # of each variable
-    gradient: Array  # of each entry of the Lagrangian's gradient
-    value: Array  # of each constraint, bounds included
-    slope: Array  # the same, but not raised to the constraint's value where that is larger
-    multiplier: Array
-    cost: Array  # what each constraint is worth to its owners: the unit of its barrier weight
+    length: ByVariable
+    gradient: ByVariable  # the unit of each entry of the Lagrangian's gradient
+    slope: ByRow  # |G| length: how far a constraint moves if each variable moves by its length
+    value: ByRow  # the unit of each constraint: max(slope, |g|)
+    multiplier: ByRow
+    cost: ByRow  # multiplier × value: the unit of a constraint's barrier weight
 
 
-class Sizes(NamedTuple):
-    """The sizes of the terms in each equation, for variables of some given sizes."""
+class TermSizes(NamedTuple):
+    """The sizes of the terms in each equation, for variables of the sizes d."""
 
-    curvature: Array  # |H| sizes
-    slope: Array  # |G| sizes
-    objective: Array  # |∇f|
-    pull: Array  # |E y|
-    pulls: Array  # |E| |y|
+    curvature: ByVariable  # |H| d
+    slope: ByConstraint  # |G| d
+    objective: ByVariable  # |∇f|
+    net_force: ByVariable  # |E y|
+    forces: ByVariable  # |E| |y|
 
 
-def measured(linear: Linearisation, y: Array, sizes: Array) -> Sizes:
-    pull, pulls = linear.apply_transpose(y), linear.transpose_sums(y)
-    objective = jnp.abs(linear.values.gradient - pull)
+def term_sizes(linear: Linearisation, y: ByConstraint, sizes: ByVariable) -> TermSizes:
+    net_force, forces = linear.apply_transpose(y), linear.transpose_sums(y)
+    objective, system = abs(linear.values.gradient - net_force), linear.system
     # Where there is no cost, the subtraction leaves only rounding errors.
-    objective = jnp.where(objective > jnp.finfo(y.dtype).eps ** 0.75 * pulls, objective, 0)
-    return Sizes(*linear.row_sums(sizes), objective, jnp.abs(pull), pulls)
+    objective = system.xp.where(objective > system.eps**0.75 * forces, objective, 0)
+    return TermSizes(*linear.row_sums(sizes), objective, abs(net_force), forces)
+
+
+def violation(system: System, g: ByConstraint) -> ByConstraint:
+    return system.xp.where(system.layout.is_equality, abs(g), system.xp.maximum(g, 0))
 
 
 def lengths_from_neighbours(
-    linear: Linearisation, x: Array, known: Array, terms: Sizes, first: Array
-) -> Array:
+    linear: Linearisation, x: ByVariable, known: ByVariable, terms: TermSizes, is_first: Flag
+) -> ByVariable:
     """How far each variable must move to matter in its equations, or 0 if none of them tells.
 
-    `terms` are those for the `known` lengths. A violated constraint stretches the lengths of its
-    variables until they can mend it.
+    That is 1 / Σᵢ (|Jᵢⱼ| / size of equation i), with `terms` for the `known` lengths. A violated
+    constraint stretches the lengths of its variables until a move of one length can meet it.
     """
     system, (gradient, g, _) = linear.system, linear.values
-    domains = system.domains
+    xp, domains, eps = system.xp, system.domains, system.eps
 
-    eps = jnp.finfo(x.dtype).eps
-
-    def inverse(size: Array) -> Array:
+    def inverse(size: ByVariable) -> ByVariable:
         return finite(1 / size)
 
-    def residual(values: Array) -> Array:
-        return jnp.where(jnp.abs(values) > eps**3, jnp.abs(values), 0)
+    def residual(values: ByVariable) -> ByVariable:
+        return xp.where(abs(values) > eps**3, abs(values), 0)  # less is a guard against 0 / 0
 
     # A flat cost far from its minimum asks for a huge step, so trust a start that has a size.
     unsized = (x == 0) | (x == domains.lower) | (x == domains.upper)
-    by_gradient = terms.curvature + terms.pulls + jnp.where(unsized, residual(gradient), 0)
+    by_gradient = terms.curvature + terms.forces + xp.where(unsized, residual(gradient), 0)
     by_constraint = inverse(terms.slope + residual(g))
     shortfall = finite(violation(system, g) / terms.slope)
     short = by_constraint * (shortfall > 1)
     curved, (sloped, weight, stretched) = linear.column_sums(
-        jnp.where(domains.is_fixed, 0, inverse(by_gradient)),
-        jnp.stack([by_constraint, short, short * shortfall]),
+        xp.where(domains.is_fixed, 0, inverse(by_gradient)),
+        xp.stack([by_constraint, short, short * shortfall]),
     )
     # A constraint that the start all but touches must not make its variables' lengths vanish.
-    found = jnp.maximum(inverse(curved + sloped), eps**0.25 * jnp.minimum(inverse(curved), 1))
-    found = jnp.where(found > 0, found, finite(domains.upper - domains.lower))
-    return jnp.maximum(
-        known * jnp.maximum(finite(stretched / weight), 1),
-        jnp.where(first | (known == 0), found, 0),
-    )
+    found = xp.maximum(inverse(curved + sloped), eps**0.25 * xp.minimum(inverse(curved), 1))
+    found = xp.where(found > 0, found, finite(domains.upper - domains.lower))
+    stretch = xp.maximum(finite(stretched / weight), 1)
+    return xp.maximum(known * stretch, xp.where(is_first | (known == 0), found, 0))
 
 
-def violation(system: System, g: Array) -> Array:
-    return jnp.where(system.layout.is_equality, jnp.abs(g), jnp.maximum(g, 0))
-
-
-def completed(system: System, x: Array, length: Array) -> Array:
+def complete_lengths(system: System, x: ByVariable, length: ByVariable) -> ByVariable:
     """`length`, at least |x| and at most the box. One that is 0 becomes its block's, or 1."""
-    domains, length = system.domains, jnp.maximum(length, jnp.abs(x))
-    longest = domains.pooled(length)
+    xp, domains = system.xp, system.domains
+    length = xp.maximum(length, abs(x))
     # A projection mixes its variables, so they share one unit.
-    length = jnp.where((length == 0) | domains.is_projected, longest, length)
-    width = jnp.where(domains.is_fixed, jnp.inf, domains.upper - domains.lower)
-    least = jnp.finfo(x.dtype).tiny ** 0.3  # so that costs do not underflow
-    return jnp.minimum(jnp.where(length == 0, 1, jnp.maximum(length, least)), width)
+    length = xp.where((length == 0) | domains.is_projected, domains.pooled(length), length)
+    width = xp.where(domains.is_fixed, np.inf, domains.upper - domains.lower)
+    least = np.finfo(system.dtype).tiny ** 0.3  # so that a cost, length² × H, does not underflow
+    return xp.minimum(xp.where(length == 0, 1, xp.maximum(length, least)), width)
 
 
-def renewed(
-    linear: Linearisation, stack: Constraints, g: Array, length: Array, terms: Sizes, last: Array
+def decay_lengths(system: System, length: ByVariable, first: ByVariable) -> ByVariable:
+    """A length that has grown shrinks again, as far as the `first` of its attempt."""
+    return system.xp.minimum(system.xp.maximum(_LENGTH_DECAY * length, first), length)
+
+
+def scales_from(
+    linear: Linearisation,
+    constraints: Constraints,
+    g: ByRow,
+    length: ByVariable,
+    terms: TermSizes,
+    last_gradient: ByVariable,
 ) -> Scales:
-    """The units at a point. `terms` are those for `length`, and `last` is the last `gradient`."""
-    system = linear.system
-    variables, domains = system.layout.variables, system.domains
-    pull = jnp.maximum(terms.pull, _CANCELLED * terms.pulls)
-    gradient = jnp.maximum(jnp.maximum(terms.objective, pull), terms.curvature)
-    # With no cost of its own, a variable's unit would vanish along with its multipliers.
-    costless = terms.objective == 0
-    gradient = jnp.maximum(gradient, jnp.where(costless, 1, _GRADIENT_DECAY) * last)
-    gradient = jnp.where(domains.is_fixed, 0, gradient)
-
-    # Variables with no cost borrow the size of their player's costs, or of any player's.
-    costs = variables.max(gradient * length)
-    costs = jnp.where(costs > 0, costs, jnp.where(costs.max() > 0, costs.max(), 1))
-    borrows = (gradient * length < jnp.finfo(g.dtype).tiny ** 0.75) | domains.is_projected
-    gradient = jnp.where(borrows, variables.spread(costs) / length, gradient)
-
-    # A multiplier's unit moves its constraint by one unit, against the variables' stiffness.
-    yielding = jnp.where(domains.is_fixed, 0, jnp.sqrt(length / gradient))
-    common = np.arange(system.m) >= system.layout.common.start
-    owners, softness = owners_costs(system, costs), jnp.zeros_like(terms.slope)
-    if common.any():
-        softness = linear.squared_norms(yielding * system.share**0.5)
-    if not common.all():
-        # Rivals' money has no bearing on a private constraint, so theirs counts as the owner's.
-        private = linear.squared_norms(yielding * variables.spread(jnp.sqrt(costs))) / owners
-        softness = jnp.where(common, softness, private)
-    worth = (terms.slope / jnp.sqrt(softness)) ** 2
-    worth = jnp.where((worth > 0) & (worth < jnp.inf), worth, owners)
-    slope = stack.unsigned(terms.slope, length)
-    value = jnp.maximum(slope, jnp.where(stack.present, jnp.abs(g), 0))
-    value = jnp.where(value > 0, value, 1)
-    worth = stack.unsigned(worth, gradient * length)
+    """The units at a point. `terms` are those for `length`."""
+    system, xp = linear.system, linear.system.xp
+    gradient, costs = _gradient_units(system, length, terms, last_gradient)
+    cost = constraints.unsigned(_constraint_costs(linear, length, gradient, costs, terms), gradient * length)
     if system.traced_game.stages is not None:
         # Each stage repeats every inequality, and its push carries on through the dynamics.
-        worth = jnp.where(stack.is_equality, worth, worth / len(system.traced_game.stages) ** 2)
-    return Scales(length, gradient, value, jnp.where(slope > 0, slope, value), worth / value, worth)
+        cost = xp.where(constraints.is_equality, cost, cost / len(system.traced_game.stages) ** 2)
+    slope = constraints.unsigned(terms.slope, length)
+    value = xp.maximum(slope, constraints.masked(abs(g), 0))
+    value = xp.where(value > 0, value, 1)
+    return Scales(length, gradient, xp.where(slope > 0, slope, value), value, cost / value, cost)
 
 
-def at_point(linear: Linearisation, stack: Constraints, x: Array, y: Array) -> Scales:
+def at_point(linear: Linearisation, constraints: Constraints, x: ByVariable, y: ByConstraint) -> Scales:
     """The units that one point gives by itself."""
+    system, xp = linear.system, linear.system.xp
 
-    def sweep(k: Array, known: Array) -> Array:
-        return lengths_from_neighbours(linear, x, known, measured(linear, y, known), k == 0)
+    def sweep(k: Count, known: ByVariable) -> ByVariable:
+        return lengths_from_neighbours(linear, x, known, term_sizes(linear, y, known), k == 0)
 
-    length = completed(stack.system, x, lax.fori_loop(0, SWEEPS, sweep, jnp.abs(x)))
-    g = stack.values(linear.values.constraints, x)
-    return renewed(linear, stack, g, length, measured(linear, y, length), jnp.zeros_like(x))
+    length = complete_lengths(system, x, xp.fori_loop(SWEEPS, sweep, abs(x)))
+    g, terms = constraints.values(linear.values.constraints, x), term_sizes(linear, y, length)
+    return scales_from(linear, constraints, g, length, terms, xp.zeros_like(x))
 
 
-def players_costs(system: System, scales: Scales) -> Array:
+def players_costs(system: System, scales: Scales) -> ByPlayer:
     """The unit of each player's cost."""
     return system.layout.variables.max(scales.gradient * scales.length)
 
 
-def owners_costs(system: System, costs: Array) -> Array:
-    """For each constraint its owner's entry of `costs`, and the largest for a common one."""
-    return system.layout.constraints.spread(jnp.concatenate([costs, costs.max(keepdims=True)]))
+def with_common(system: System, costs: ByPlayer) -> ByPlayer:
+    """`costs` by owner of constraints: the common ones get the largest."""
+    return system.xp.concatenate([costs, costs.max(keepdims=True)])
+
+
+def owners_costs(system: System, costs: ByPlayer) -> ByConstraint:
+    return system.layout.constraints.spread(with_common(system, costs))
+
+
+def _gradient_units(
+    system: System, length: ByVariable, terms: TermSizes, last: ByVariable
+) -> tuple[ByVariable, ByPlayer]:
+    """Each gradient's largest term, and each player's largest gradient × length."""
+    xp, variables, domains = system.xp, system.layout.variables, system.domains
+    force = xp.maximum(terms.net_force, _OPPOSED_SHARE * terms.forces)
+    gradient = xp.maximum(xp.maximum(terms.objective, force), terms.curvature)
+    # With no cost of its own, a variable's unit would vanish along with its multipliers.
+    gradient = xp.maximum(gradient, xp.where(terms.objective == 0, last, _GRADIENT_DECAY * last))
+    gradient = xp.where(domains.is_fixed, 0, gradient)
+
+    # Variables with no terms borrow the size of their player's costs, or of any player's.
+    costs = variables.max(gradient * length)
+    costs = xp.where(costs > 0, costs, xp.select(costs.max() > 0, costs.max(), 1.0))
+    borrows = (gradient * length < np.finfo(system.dtype).tiny ** 0.75) | domains.is_projected
+    return xp.where(borrows, variables.spread(costs) / length, gradient), costs
+
+
+def _constraint_costs(
+    linear: Linearisation, length: ByVariable, gradient: ByVariable, costs: ByPlayer, terms: TermSizes
+) -> ByConstraint:
+    """The cost of moving a constraint by its `slope`: slope² / (G D⁻¹ Gᵀ), for D = gradient / length."""
+    system, xp = linear.system, linear.system.xp
+    root = xp.where(system.domains.is_fixed, 0, xp.sqrt(length / gradient))
+    owners, compliance = owners_costs(system, costs), xp.zeros_like(terms.slope)
+    first_common = system.layout.common.start
+    if first_common < system.m:
+        compliance = linear.squared_norms(root * system.share**0.5)
+    if first_common > 0:
+        # Rivals' money has no bearing on a private constraint, so theirs counts as the owner's.
+        private = linear.squared_norms(root * system.layout.variables.spread(xp.sqrt(costs))) / owners
+        compliance = xp.where(np.arange(system.m) >= first_common, compliance, private)
+    cost = (terms.slope / xp.sqrt(compliance)) ** 2
+    return xp.where((cost > 0) & (cost < np.inf), cost, owners)

@@ -9,13 +9,11 @@ from __future__ import annotations
 from functools import cache
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from gnep_jax._common.arrays import largest
-from gnep_jax._linear.base import Linearisation
-from gnep_jax._solvers.scaling import Sizes
+from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Flag, Residuals, Scalar
+from gnep_jax._kkt.system import System, Values
+from gnep_jax._solvers.scaling import TermSizes
 
 _POLISH = 1e-4  # a solve aims this far below `tol`, if one more step gets it there
 
@@ -23,13 +21,13 @@ _POLISH = 1e-4  # a solve aims this far below `tol`, if one more step gets it th
 class Errors(NamedTuple):
     """Relative residuals, from 0 to 1."""
 
-    gradient: Array  # by variable
-    value: Array  # by constraint: how far from active
-    summary: Array  # feasibility, stationarity, complementarity
-    normal: Array  # the multipliers of the domains
+    gradient: ByVariable
+    value: ByConstraint  # how far each constraint is from active
+    summary: Residuals
+    normal: ByVariable  # the multipliers of the domains
 
     @property
-    def worst(self) -> Array:
+    def worst(self) -> Scalar:
         return self.summary.max()
 
 
@@ -38,68 +36,70 @@ def default_tolerance(dtype: np.dtype) -> float:
     return 1e-8 if dtype == np.float64 else 1e-5
 
 
-def rounding_level(dtype: np.dtype) -> float:
-    """A relative residual that a few hundred roundings explain, or a few in float32."""
-    return float(jnp.finfo(dtype).eps) ** 0.82
+def rounding_level(system: System) -> float:
+    """A relative residual that about 600 roundings explain, or 18 in float32."""
+    return system.eps**0.82
 
 
-def aim(tol: Array) -> Array:
-    return jnp.minimum(tol, jnp.maximum(_POLISH * tol, rounding_level(tol.dtype)))
+def polished_tolerance(system: System, tol: Scalar) -> Scalar:
+    return system.xp.minimum(tol, system.xp.maximum(_POLISH * tol, rounding_level(system)))
 
 
-def is_settled(correction: Array, tol: Array) -> Array:
-    """Whether Newton's next step, in relative terms, would leave the point where it is.
+def is_settled(system: System, correction: Scalar, tol: Scalar) -> Flag:
+    """Whether Newton's next step, at most ∛tol lengths, would leave the point where it is.
 
     Far enough out, a small relative change solves even equations that have no solution. Newton's
     step from there is still a long one.
     """
-    return correction <= jnp.cbrt(jnp.maximum(tol, default_tolerance(tol.dtype)))
+    return correction <= system.xp.cbrt(system.xp.maximum(tol, default_tolerance(system.dtype)))
 
 
+@cache
 def underflow(dtype: np.dtype) -> float:
-    """Below this, numbers are too near the end of their range to have a relative accuracy."""
-    return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
+    """A size so near the end of the range that 1e-8 of it has no relative accuracy left."""
+    return 1e8 * float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
 
 
-def untested(x: Array, y: Array) -> Errors:
-    return Errors(jnp.ones_like(x), jnp.ones_like(y), jnp.ones(3, x.dtype), jnp.zeros_like(x))
+def untested(system: System) -> Errors:
+    ones = (system.xp.ones(size, system.dtype) for size in (system.n, system.m, 3))
+    return Errors(*ones, system.xp.zeros(system.n, system.dtype))  # type: ignore[call-arg]
 
 
-def errors(linear: Linearisation, x: Array, y: Array, terms: Sizes) -> Errors:
+def errors(system: System, values: Values, x: ByVariable, y: ByConstraint, terms: TermSizes) -> Errors:
     """`terms` are those for |x|."""
-    system, (gradient, g, _) = linear.system, linear.values
-    variables, domains, size = system.layout.variables, system.domains, jnp.abs(x)
+    xp, (gradient, g, _), size = system.xp, values, abs(x)
+    variables, domains = system.layout.variables, system.domains
 
-    value = _relative(g, terms.slope)
-    equality = system.layout.is_equality
-    feasibility = largest(jnp.where(equality | (g > 0), value, 0))
-    complementarity = largest(jnp.where(~equality & (g < 0) & (y != 0), value, 0))
+    def relative(residual: ByVariable, size: ByVariable) -> ByVariable:
+        residual = abs(residual)
+        return residual / xp.maximum(xp.maximum(size, residual), underflow(system.dtype))
+
+    value, equality = relative(g, terms.slope), system.layout.is_equality
+    feasibility = xp.largest(xp.where(equality | (g > 0), value, 0))
+    complementarity = xp.largest(xp.where(~equality & (g < 0) & (y != 0), value, 0))
 
     scale = terms.curvature
     if system.m:
         # Huge multipliers that cancel each other must not excuse a gradient that is left over.
-        own = jnp.where(domains.is_fixed, 0, (terms.curvature + terms.objective) * size)
-        stake = variables.spread(variables.sum(own)) * jnp.finfo(x.dtype).eps ** -0.2
-        scale += jnp.minimum(terms.pulls, jnp.where(stake > 0, stake / size, jnp.inf))
+        # They count for at most ε^-0.2 times the terms of the player's own cost.
+        own = xp.where(domains.is_fixed, 0, (terms.curvature + terms.objective) * size)
+        cap = variables.spread(variables.sum(own)) * system.eps**-0.2
+        scale = scale + xp.minimum(terms.forces, xp.where(cap > 0, cap / size, np.inf))
 
-    free = _relative(gradient, scale)
-    room = jnp.where(gradient > 0, x - domains.lower, domains.upper - x)
-    blocked = jnp.where(domains.is_fixed, 0, _relative(jnp.minimum(room, 1 + 2 * size), size))
+    # Either the gradient is 0, or the variable lies on the bound that it is pushed against.
+    free = relative(gradient, scale)
+    room = xp.where(gradient > 0, x - domains.lower, domains.upper - x)
+    blocked = xp.where(domains.is_fixed, 0, relative(xp.minimum(room, 1 + 2 * size), size))
     on_bound = domains.is_fixed | (blocked < free)
-    error, normal = jnp.where(on_bound, blocked, free), jnp.where(on_bound, -gradient, 0)
+    error, normal = xp.where(on_bound, blocked, free), xp.where(on_bound, -gradient, 0)
 
     if domains.is_projected.any():
-        whole = domains.pooled(jnp.maximum(scale, jnp.abs(gradient)))
-        reach = domains.pooled(size)
-        stride = jnp.where(reach > 0, reach, 1) / jnp.where(whole > 0, whole, 1)
-        source = x - stride * gradient
+        # x = P(x - t F), with the stride t that turns the largest term into the largest variable.
+        whole, reach = domains.pooled(xp.maximum(scale, abs(gradient))), domains.pooled(size)
+        stride = xp.where(reach > 0, reach, 1) / xp.where(whole > 0, whole, 1)
+        source = (x - stride * gradient).astype(system.dtype)
         landing = domains.project(source)
         pressed = domains.is_projected & (landing != source)
-        error = jnp.where(pressed, _relative((x - landing) / stride, whole), error)
-        normal = jnp.where(pressed, (source - landing) / stride, normal)
-    return Errors(error, value, jnp.stack([feasibility, largest(error), complementarity]), normal)
-
-
-def _relative(residual: Array, size: Array) -> Array:
-    residual = jnp.abs(residual)
-    return residual / jnp.maximum(jnp.maximum(size, residual), underflow(residual.dtype) * 1e8)
+        error = xp.where(pressed, relative((x - landing) / stride, whole), error)
+        normal = xp.where(pressed, (source - landing) / stride, normal)
+    return Errors(error, value, xp.array([feasibility, xp.largest(error), complementarity]), normal)

@@ -7,8 +7,8 @@ that it knows, so one that a later JAX adds is never ignored.
 
 from __future__ import annotations
 
+import math
 import operator
-import string
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -64,6 +64,16 @@ def _divide(kinds: Any) -> Function:
 def _power(kinds: Any) -> Function | None:
     dtype = kinds[0].dtype
     return (lambda a, b: np.power(a, b.astype(dtype))) if dtype.kind == "f" else None
+
+
+def _whole_power(exponent: int, x: Any) -> Any:
+    """By repeated squaring, as XLA does. NumPy's `power` takes twenty times as long."""
+    if exponent < 0:
+        return 1 / _whole_power(-exponent, x)
+    if exponent < 2:
+        return x if exponent else np.ones_like(x)
+    power = _whole_power(exponent // 2, x * x)
+    return power * x if exponent % 2 else power
 
 
 def _polynomial(x: Any, *coefficients: Any) -> Any:
@@ -178,15 +188,22 @@ def _dot(
     is_plain = max(left.ndim, right.ndim) <= 2 and not batched[0]
     if is_plain and tuple(map(tuple, summed)) == ((left.ndim - 1,), (0,)):
         return np.matmul
-    first, second = (
-        list(string.ascii_lowercase[: left.ndim]),
-        list(string.ascii_uppercase[: right.ndim]),
-    )
-    for mine, theirs in zip((*summed[0], *batched[0]), (*summed[1], *batched[1]), strict=True):
-        second[theirs] = first[mine]
-    free = [letter for letter in first + second if (letter in first) != (letter in second)]
-    result = [first[axis] for axis in batched[0]] + free
-    return partial(np.einsum, "{},{}->{}".format(*map("".join, (first, second, result))))
+    orders, shapes = [], []
+    for side, kind in enumerate(kinds):
+        free = [axis for axis in range(kind.ndim) if axis not in (*summed[side], *batched[side])]
+        groups = (batched[side], summed[side], free) if side else (batched[0], free, summed[0])
+        orders.append([axis for group in groups for axis in group])
+        shapes.append([[kind.shape[axis] for axis in group] for group in groups])
+    first, second = ([math.prod(group) for group in groups] for groups in shapes)
+    result = (*shapes[0][0], *shapes[0][1], *shapes[1][2])
+    # As stacks of matrices, which BLAS multiplies. An outer product needs no sum.
+    multiply = np.multiply if first[2] == 1 else np.matmul
+
+    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        a, b = a.transpose(orders[0]).reshape(first), b.transpose(orders[1]).reshape(second)
+        return multiply(a, b).reshape(result)
+
+    return dot
 
 
 def _platform_index(kinds: Any, platforms: Any) -> Function:
@@ -208,7 +225,7 @@ RULES: dict[str, Rule] = {
     "cumsum": partial(_cumulative, np.add),
     "div": _divide,
     "dot_general": _dot,
-    "integer_pow": lambda _, y: lambda x: x**y,
+    "integer_pow": lambda _, y: partial(_whole_power, y),
     "iota": _iota,
     "name": lambda _, name: same,
     "pad": _pad,

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,7 +28,8 @@ _DTYPES = frozenset(map(np.dtype, "? f4 f8 i1 i2 i4 i8 u1 u2 u4 u8".split()))  #
 _NUMBERS_PER_OPERATION = 500
 _OPERATIONS_PER_JAX_CALL = 50
 _OPERATIONS_PER_COMPILED_ONE = 1000  # take as long as XLA does to compile one
-_MOST_NUMBERS = 2**23  # every value is kept until the run ends
+_MOST_NUMBERS = 2**25  # in one array: XLA may never have to form a larger one
+_LARGE = 2**13  # numbers: such an array is let go after its last use
 
 Table = list[Any]
 Step = Callable[[Table], None]
@@ -40,26 +41,46 @@ class NotWorthItError(Exception):
 
 
 class Program:
-    """It gives up once its runs together have taken about as long as compiling would."""
+    """It gives up once its runs together have taken about as long as compiling would.
 
-    def __init__(self, closed: Any) -> None:
+    The first inputs may be `fixed` for many runs: `bind` does the work that needs no others.
+    """
+
+    def __init__(self, closed: Any, fixed: int = 0) -> None:
         if closed.effects:
             raise NotWorthItError
         self._constants: Table = [0]
-        self._operations = self._numbers = 0
-        self._inputs = self._places(closed.jaxpr.invars)
+        self._large: set[int] = set()
+        self._operations = 0
+        places = self._places(closed.jaxpr.invars)
+        self._fixed_inputs, self._inputs = places[:fixed], places[fixed:]
         with np.errstate(all="ignore"):
-            self._main = _Block(self, closed, self._inputs)
+            self._main = _Block(self, closed, places, set(self._fixed_inputs))
+        # By a result's number, its place in a bound table.
+        self.fixed_results = {
+            k: place for k, place in enumerate(self._main.outputs) if self._main.is_fixed(place)
+        }
         self._work_left = _OPERATIONS_PER_COMPILED_ONE * self._operations
         self._last_work = 0
 
     def __call__(self, *inputs: np.ndarray) -> list[Any]:
+        return self.run(self.bind(), inputs)
+
+    def bind(self, *fixed: np.ndarray) -> Table:
         table = self._constants.copy()
-        table[_WORK_LEFT] = self._work_left
+        _store(table, self._fixed_inputs, fixed)
+        with np.errstate(all="ignore"):
+            for step in self._main.setup:
+                step(table)
+        return table
+
+    def run(self, bound: Table, inputs: Sequence[np.ndarray]) -> list[Any]:
+        table = bound.copy()
+        table[_WORK_LEFT] = before = self._work_left
         _store(table, self._inputs, inputs)
         with np.errstate(all="ignore"):
             results = self._main.run(table)
-        self._last_work, self._work_left = self._work_left - table[_WORK_LEFT], table[_WORK_LEFT]
+        self._last_work, self._work_left = before - table[_WORK_LEFT], table[_WORK_LEFT]
         return results
 
     def can_run(self, times: int) -> bool:
@@ -67,30 +88,56 @@ class Program:
 
     def _places(self, variables: Sequence[Any]) -> list[int]:
         """New places in the table, for values that only a run can tell."""
-        for variable in variables:
-            self._count(variable.aval)
         first = len(self._constants)
-        self._constants.extend([None] * len(variables))
+        for variable in variables:
+            if _checked(variable.aval).size >= _LARGE:
+                self._large.add(len(self._constants))
+            self._constants.append(None)
         return list(range(first, len(self._constants)))
 
     def _constant(self, value: Any, kind: Any) -> int:
-        self._count(kind)
-        self._constants.append(np.asarray(value, kind.dtype)[()])
+        self._constants.append(np.asarray(value, _checked(kind).dtype)[()])
         return len(self._constants) - 1
 
-    def _count(self, kind: Any) -> None:
-        if getattr(kind, "dtype", None) not in _DTYPES or self._numbers + kind.size > _MOST_NUMBERS:
-            raise NotWorthItError
-        self._numbers += kind.size
+
+def _checked(kind: Any) -> Any:
+    if getattr(kind, "dtype", None) not in _DTYPES or kind.size > _MOST_NUMBERS:
+        raise NotWorthItError
+    return kind
+
+
+class _Planned(NamedTuple):
+    step: Step
+    sources: list[int]
+    targets: list[int]
+    work: float
 
 
 class _Block:
-    """The steps of one jaxpr, which reads its inputs from `places`."""
+    """The steps of one jaxpr, which reads its inputs from `places`.
 
-    def __init__(self, program: Program, closed: Any, places: Sequence[int]) -> None:
-        self._program, self._work = program, 1.0
-        self._steps: list[Step] = []
-        self._outputs = self._inline(closed, places)
+    Nothing is computed twice, or unless a result needs it. With `fixed` places, the steps that
+    read no others are set apart as its `setup`.
+    """
+
+    def __init__(
+        self, program: Program, closed: Any, places: Sequence[int], fixed: set[int] | None = None
+    ) -> None:
+        self._program, self._fixed = program, fixed
+        self._planned: list[_Planned] = []
+        self._seen: dict[Hashable, Any] = {}
+        self.outputs = self._inline(closed, places)
+        needed, setup, steps = set(self.outputs), list[_Planned](), list[_Planned]()
+        for planned in reversed(self._planned):
+            if needed.intersection(planned.targets):
+                needed.update(planned.sources)
+                (setup if self.is_fixed(planned.targets[0]) else steps).append(planned)
+        read_later = [place for planned in steps for place in planned.sources]
+        self.setup = self._in_order(setup, [*self.outputs, *read_later])
+        self._steps = self._in_order(steps, self.outputs)
+        self._work = 1 + sum(planned.work for planned in steps)
+        self._planned.clear()
+        self._seen.clear()
 
     def run(self, table: Table) -> list[Any]:
         table[_WORK_LEFT] -= self._work
@@ -98,7 +145,22 @@ class _Block:
             raise NotWorthItError
         for step in self._steps:
             step(table)
-        return [table[place] for place in self._outputs]
+        return [table[place] for place in self.outputs]
+
+    def is_fixed(self, place: int) -> bool:
+        fixed, is_constant = self._fixed, self._program._constants[place] is not None
+        return is_constant or (fixed is not None and place in fixed)
+
+    def _in_order(self, backwards: list[_Planned], kept: Iterable[int]) -> list[Step]:
+        """The steps, with those that let go of each large array after its last use."""
+        made = {place for planned in backwards for place in planned.targets}
+        unreleased, steps = (made & self._program._large).difference(kept), list[Step]()
+        for planned in backwards:
+            if last_read := unreleased.intersection(planned.sources):
+                unreleased -= last_read
+                steps.append(_release(list(last_read)))
+            steps.append(planned.step)
+        return steps[::-1]
 
     def _inline(self, closed: Any, places: Sequence[int]) -> list[int]:
         program, jaxpr = self._program, closed.jaxpr
@@ -107,15 +169,28 @@ class _Block:
             known[variable] = program._constant(value, variable.aval)
 
         def place(atom: Any) -> int:
-            if isinstance(atom, Literal):
-                return program._constant(atom.val, atom.aval)
-            return known[atom]
+            if not isinstance(atom, Literal):
+                return known[atom]
+            key = atom.aval.dtype, atom.aval.shape, np.asarray(atom.val).tobytes()
+            if key not in self._seen:
+                self._seen[key] = program._constant(atom.val, atom.aval)
+            return self._seen[key]
 
         for eqn in jaxpr.eqns:
             program._operations += 1
-            results = self._add(eqn, list(map(place, eqn.invars)))
+            results = self._add_once(eqn, list(map(place, eqn.invars)))
             known.update(zip(eqn.outvars, results, strict=True))
         return list(map(place, jaxpr.outvars))
+
+    def _add_once(self, eqn: JaxprEqn, sources: list[int]) -> list[int]:
+        key = eqn.primitive, *sources, *eqn.params.items()
+        try:
+            found = self._seen.get(key)
+        except TypeError:  # a setting that cannot be hashed
+            return self._add(eqn, sources)
+        if found is None:
+            found = self._seen[key] = self._add(eqn, sources)
+        return found
 
     def _add(self, eqn: JaxprEqn, sources: list[int]) -> list[int]:
         program, name = self._program, eqn.primitive.name
@@ -123,20 +198,24 @@ class _Block:
             return self._inline(*call)
         if name in _CONTROL:
             targets = program._places(eqn.outvars)
-            self._steps.append(_CONTROL[name](program, eqn, sources, targets))
+            step = _CONTROL[name](program, eqn, sources, targets)
+            self._planned.append(_Planned(step, sources, targets, 0))
             return targets
         function = in_numpy(eqn)
         if function is operations.same:
             return sources
         targets = program._places(eqn.outvars)
         step = _step(function or _in_jax(eqn), sources, targets, eqn.primitive.multiple_results)
-        if function and all(program._constants[source] is not None for source in sources):
+        is_constant = all(program._constants[source] is not None for source in sources)
+        if function and is_constant and program._large.isdisjoint(targets):
             step(program._constants)
-        else:
-            kinds: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
-            self._work += 1 if function else _OPERATIONS_PER_JAX_CALL
-            self._work += max(kind.size for kind in kinds) / _NUMBERS_PER_OPERATION
-            self._steps.append(step)
+            return targets
+        if self._fixed is not None and all(map(self.is_fixed, sources)):
+            self._fixed.update(targets)
+        kinds: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        work = max((kind.size for kind in kinds), default=0) / _NUMBERS_PER_OPERATION
+        work += 1 if function else _OPERATIONS_PER_JAX_CALL
+        self._planned.append(_Planned(step, sources, targets, work))
         return targets
 
 
@@ -199,13 +278,23 @@ def _step(
 ) -> Step:
     if many:
         return lambda table: _store(table, targets, function(*(table[k] for k in sources)))
-    (target,) = targets
-    read = itemgetter(*sources) if len(sources) > 1 else lambda table: [table[k] for k in sources]
+    (target,), first, last = targets, *(sources[:1] + sources[-1:] or [0, 0])
+    read = itemgetter(*sources) if len(sources) > 2 else lambda table: ()
 
-    def step(table: Table) -> None:
+    def unary(table: Table) -> None:
+        table[target] = function(table[first])
+
+    def binary(table: Table) -> None:
+        table[target] = function(table[first], table[last])
+
+    def general(table: Table) -> None:
         table[target] = function(*read(table))
 
-    return step
+    return {1: unary, 2: binary}.get(len(sources), general)
+
+
+def _release(places: list[int]) -> Step:
+    return lambda table: _store(table, places, [None] * len(places))
 
 
 def _store(table: Table, places: Sequence[int], values: Sequence[Any]) -> None:

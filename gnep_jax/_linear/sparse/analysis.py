@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from gnep_jax._common.arithmetic import standard
 from gnep_jax._kkt.memory import host_bytes
-from gnep_jax._kkt.system import System
+from gnep_jax._kkt.system import System, Values
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._linear.sparse.elimination import Elimination
+from gnep_jax._linear.sparse.expressions.graph import UnsupportedError
+from gnep_jax._linear.sparse.expressions.jacobian import GraphJacobian
 from gnep_jax._linear.sparse.inertia import OwnBlocks
 from gnep_jax._linear.sparse.jacobian import SUMS, SparseJacobian
 from gnep_jax._linear.sparse.links import TooDense
@@ -24,16 +28,12 @@ _MOST_ENTRIES = 2**28  # SuperLU counts in 32 bits
 
 
 class Analysis:
+    """The host reads the Jacobian off a graph of scalars if it can, and JAX finds it by colours."""
+
     def __init__(self, system: System, limit: float) -> None:
-        traced_game, self._layout, is_frozen = system.traced_game, system.layout, system._is_frozen
-
-        def equations(x: Array, y: Array, parameters: Parameters) -> tuple[Array, Array]:
-            anew = System(traced_game, traced_game.with_known(parameters))
-            return (anew.as_players_see_it() if is_frozen else anew).evaluate(x, y)[:2]
-
-        x, y = (jax.ShapeDtypeStruct((size,), system.dtype) for size in (system.n, system.m))
-        self.jacobian = jacobian = SparseJacobian(equations, x, y, shapes(system.parameters), limit)
-        self.products = Products(jacobian)
+        self._layout, self.jacobian = system.layout, _jacobian(system, limit)
+        jacobian = self.jacobian
+        self.products = Products(jacobian, system.xp.is_host)
         signs = np.where(np.arange(jacobian.size) < system.n, 1.0, -1.0)
         room = min(host_bytes() / _FACTOR_BYTES, _MOST_ENTRIES, 20 * limit)
         self.elimination = Elimination(
@@ -47,6 +47,22 @@ class Analysis:
         holder = self._layout.constraints.owner
         holder = np.where(holder == self._layout.variable_layout.players, -1, holder)
         return OwnBlocks(self.jacobian, self._layout.variables.owner, holder)
+
+
+@standard
+def _jacobian(system: System, limit: float) -> GraphJacobian | SparseJacobian:
+    traced_game, is_frozen = system.traced_game, system._is_frozen
+
+    def values(x: Array, y: Array, parameters: Parameters) -> Values:
+        anew = System(traced_game, traced_game.with_known(parameters))
+        return (anew.as_players_see_it() if is_frozen else anew).evaluate(x, y)
+
+    x, y = (jax.ShapeDtypeStruct((size,), system.dtype) for size in (system.n, system.m))
+    data = shapes(system.parameters)
+    if system.xp.is_host:
+        with suppress(UnsupportedError):
+            return GraphJacobian(values, x, y, data, limit)
+    return SparseJacobian(lambda *inputs: values(*inputs)[:2], x, y, data, limit)
 
 
 def shapes(tree: Any) -> Any:
@@ -71,7 +87,7 @@ def analysed(system: System, limit: float) -> Analysis | str:
         except TooDense as cause:
             return str(cause)
 
-    key = ("sparsity", system.parameters.weights is None, system._is_frozen)
+    key = ("sparsity", system.parameters.weights is None, system._is_frozen, system.xp.is_host)
     tried = system.traced_game.cached(key, dict)
     for found in list(tried.values()):
         if isinstance(found, Analysis):

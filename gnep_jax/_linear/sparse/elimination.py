@@ -5,6 +5,7 @@ SciPy's SuperLU takes any matrix. QDLDL, if it is installed, is quicker on symme
 
 from __future__ import annotations
 
+import copy
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -57,15 +58,17 @@ class Elimination:
         self._keys, first = np.unique(keys, return_index=True)
         self._arrangement = np.minimum(first, len(rows))
         self._diagonal = np.searchsorted(self._keys, pivots)
-        self._layout = self._compressed(self._keys)
+        blank = np.zeros(len(self._keys)), *self._compressed(self._keys)
+        self._blank = csc_array(blank, shape=(self.size, self.size))
+        self._blank.has_canonical_format = True
         self._idle: list[Any] = []
 
     def matrix(self, entries: np.ndarray, diagonal: np.ndarray) -> csc_array:
         """In the order of elimination."""
         values = np.append(entries, 0)[self._arrangement]
         values[self._diagonal] += diagonal
-        matrix = csc_array((values, *self._layout), shape=(self.size, self.size))
-        matrix.has_canonical_format = True
+        matrix = copy.copy(self._blank)  # a tenth of the time of SciPy's constructor
+        matrix.data = values
         return matrix
 
     def factor(self, matrix: csc_array) -> Inverse | None:
@@ -77,6 +80,11 @@ class Elimination:
             if (np.abs(upper - lower) <= _ROUNDING * np.abs(upper)).all():
                 return _Symmetric(upper, self._triangles[2], self._idle)
         return inverse_from(on_diagonal(matrix, self.is_wide))
+
+    def pivots(self, matrix: csc_array) -> np.ndarray | None:
+        """Those of a symmetric matrix, by unknown, or None if it is singular."""
+        lu = on_diagonal(matrix, self.is_wide)
+        return None if lu is None else lu.U.diagonal()[lu.perm_c][self.place]
 
     def _compressed(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         starts = np.searchsorted(keys, np.arange(self.size + 1) * self.size)

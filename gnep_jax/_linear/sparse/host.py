@@ -10,13 +10,15 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
 
+def widened(leaf: Any) -> Any:
+    """As a NumPy array, in float64 if it holds floats."""
+    array = np.asarray(leaf)
+    return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+
+
 def on_host(function: Callable[..., Any], like: Any, *inputs: Any) -> Any:
     """`function(*inputs)` in float64, as arrays `like` these. It must change none of its inputs."""
     kinds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), like)
-
-    def widened(leaf: Any) -> np.ndarray:
-        array = np.asarray(leaf)
-        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
     def call(*inputs: Any) -> Any:
         with np.errstate(all="ignore"):

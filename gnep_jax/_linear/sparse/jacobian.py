@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import vstack
 
 from gnep_jax._kkt.memory import widest
 from gnep_jax._linear.base import finite
@@ -33,7 +33,28 @@ class _Part(NamedTuple):
     is_constant: bool
 
 
-class SparseJacobian:
+class JacobianPattern:
+    """Where the entries lie. `sizes` are those of the blocks, and `starts` where each begins."""
+
+    def __init__(self, sizes: tuple[int, int, int], rows: np.ndarray, columns: np.ndarray) -> None:
+        self.sizes, self.starts, self.size = sizes, np.cumsum([0, *sizes]), sum(sizes)
+        self.rows, self.columns = rows, columns
+        # The length of the longest chain of sums that are made of each other.
+        _, outer, inner = self.block(SUMS, SUMS)
+        self.depth, reached = 0, np.ones(sizes[SUMS], bool)
+        while reached.any():
+            self.depth += 1
+            reached = np.bincount(outer, reached[inner], len(reached)) > 0
+
+    def block(self, down: int, across: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The numbers of one block's entries, and their rows and columns within it."""
+        rows, columns = self.rows - self.starts[down], self.columns - self.starts[across]
+        inside = (rows >= 0) & (rows < self.sizes[down])
+        places = np.flatnonzero(inside & (columns >= 0) & (columns < self.sizes[across]))
+        return places, rows[places], columns[places]
+
+
+class SparseJacobian(JacobianPattern):
     """`function(x, y, data)` is traced for arrays like these. `limit` bounds the entries."""
 
     def __init__(
@@ -48,23 +69,21 @@ class SparseJacobian:
         outputs, definitions, self._sums = find_pattern(
             Constants(tape, {}), tape.inputs[-2:], limit
         )
-        self.sizes = (x.size, y.size, definitions.shape[0])
-        self.starts = np.cumsum([0, *self.sizes])
-        self.size = int(self.starts[-1])
-        self.depth = _depth(definitions[:, self.starts[SUMS] :])
+        sizes = (x.size, y.size, definitions.shape[0])
+        spans = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         whole = vstack([*outputs, definitions], format="csr")
         if whole.nnz > limit:
             raise TooDense(f"the Jacobian has {whole.nnz:.2g} entries")
         self._colourings, rows, columns = [], [], []
         for blocks in _PARTS:
-            down, across = (np.concatenate([self._span(k) for k in side]) for side in blocks)
+            down, across = (np.concatenate([spans[k] for k in side]) for side in blocks)
             colouring = Colouring(whole[down][:, across].tocoo())
             if colouring.numbers > 8 * limit:
                 raise TooDense(f"the Jacobian needs {sum(colouring.counts)} colours")
             self._colourings.append(colouring)
             rows.append(down[colouring.rows])
             columns.append(across[colouring.columns])
-        self.rows, self.columns = (np.concatenate(v).astype(np.int32) for v in (rows, columns))
+        super().__init__(sizes, *(np.concatenate(v).astype(np.int32) for v in (rows, columns)))
         self._part = cache(self._traced_part)
 
     def constant_parts(self, data: Any) -> dict[int, Array]:
@@ -79,9 +98,6 @@ class SparseJacobian:
         return jnp.concatenate(
             [known[k] if k in known else self._entries(k, x, y, data) for k in parts]
         )
-
-    def _span(self, block: int) -> np.ndarray:
-        return np.arange(self.starts[block], self.starts[block + 1])
 
     def _entries(self, part: int, *inputs: Any) -> Array:
         tape = self._part(part).tape
@@ -122,11 +138,3 @@ class SparseJacobian:
         wanted = [self._tape.outputs[down[0]], *sums]
         first = self._tape.run([*inputs, *tangents[:SUMS]], wanted, replaced)[0]
         return jnp.concatenate([first, *(defined[name] for name in sums)])
-
-
-def _depth(among_sums: csr_array) -> int:
-    """The length of the longest chain of sums that are made of each other."""
-    depth, reached = 0, np.ones(among_sums.shape[0], bool)
-    while reached.any():
-        depth, reached = depth + 1, among_sums @ reached
-    return depth

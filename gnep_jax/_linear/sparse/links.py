@@ -21,7 +21,7 @@ _ENTRYWISE = frozenset(
     """add add_any sub neg copy copy_p convert_element_type reduce_precision real imag conj complex
     div name polynomial""".split()  # noqa: SIM905
 )
-_MOVES = frozenset(
+MOVES = frozenset(
     """broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
     unstack""".split()  # noqa: SIM905
 )
@@ -56,7 +56,7 @@ class Rules:
     def links(self, operation: Operation) -> Iterator[Link]:
         name = operation.eqn.primitive.name
         rule = getattr(self, "_" + name.replace("-", "_"), self._everything)
-        if name in _ENTRYWISE or name in _MOVES:
+        if name in _ENTRYWISE or name in MOVES:
             rule = self._entrywise if name in _ENTRYWISE else self._moved
         elif name in ("scatter-add", "scatter-sub"):
             rule = self._scatter
@@ -150,7 +150,7 @@ class Rules:
         if (index := self.constants.value(indices)) is None:
             yield from self._everything(operation)
             return
-        targets = _targets(eqn.params, self._places(result), index, self.tape.shape(updates))
+        targets = scatter_targets(eqn.params, self._places(result), index, self.tape.shape(updates))
         lands = targets >= 0
         if updates in self.linear:
             yield self._link(result, updates, targets[lands], self._places(updates)[lands])
@@ -174,16 +174,8 @@ class Rules:
     def _dot_general(self, operation: Operation) -> Iterator[Link]:
         eqn, inputs, (result,) = operation
         side = 0 if inputs[0] in self.linear else 1
-        summed, stacked = eqn.params["dimension_numbers"]
-
-        def arranged(array: np.ndarray, side: int) -> np.ndarray:
-            free = [k for k in range(array.ndim) if k not in (*summed[side], *stacked[side])]
-            groups = (stacked[side], free, summed[side])
-            sizes = [math.prod(array.shape[k] for k in group) for group in groups]
-            return array.transpose([k for group in groups for k in group]).reshape(sizes)
-
-        places = arranged(self._places(inputs[side]), side)
-        factor = arranged(self.constants.support(inputs[1 - side]), 1 - side)
+        places = as_matrices(eqn, self._places(inputs[side]), side)
+        factor = as_matrices(eqn, self.constants.support(inputs[1 - side]), 1 - side)
         self.afford(np.count_nonzero(factor) * places.shape[1], operation)
         stack, other, inner = np.nonzero(factor)
         widths = (places.shape[1], factor.shape[1])[:: -1 if side else 1]
@@ -192,7 +184,15 @@ class Rules:
         yield self._link(result, inputs[side], rows, places[stack, :, inner])
 
 
-def _targets(
+def as_matrices(product: Any, array: np.ndarray, side: int) -> np.ndarray:
+    """One factor of a `dot_general`, with its stacked, its free and its summed axes each joined."""
+    summed, stacked = (axes[side] for axes in product.params["dimension_numbers"])
+    groups = (stacked, [k for k in range(array.ndim) if k not in (*summed, *stacked)], summed)
+    sizes = [math.prod(array.shape[k] for k in group) for group in groups]
+    return array.transpose([k for group in groups for k in group]).reshape(sizes)
+
+
+def scatter_targets(
     params: dict[str, Any], places: np.ndarray, index: np.ndarray, updates: tuple[int, ...]
 ) -> np.ndarray:
     """Where a scatter puts each update, or -1: the gather that is its transpose tells."""

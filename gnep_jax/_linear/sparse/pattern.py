@@ -30,6 +30,11 @@ class Pattern(NamedTuple):
     sums: dict[int, np.ndarray]  # for values of the tape: the entries that are kept as unknowns
 
 
+def is_long_sum(terms: np.ndarray, readers: np.ndarray) -> np.ndarray:
+    """Which sums, of so many terms and read so many times, become unknowns."""
+    return (readers > 1) & ((terms >= _LONG) | ((terms - 1) * (readers - 1) > _SAVING))
+
+
 def find_pattern(
     constants: Constants, tangents: Sequence[int], limit: float, keeps_sums: bool = True
 ) -> Pattern:
@@ -61,8 +66,7 @@ def find_pattern(
         if not terms:
             continue
         rows = sum(terms[1:], terms[0])
-        length, count = np.diff(rows.indptr), readers[result]
-        long = (count > 1) & ((length >= _LONG) | ((length - 1) * (count - 1) > _SAVING))
+        long = is_long_sum(np.diff(rows.indptr), readers[result])
         if keeps_sums and long.any() and tape.kinds[result].dtype.kind == "f":
             sums[result] = kept = np.flatnonzero(long)
             definitions.append(rows[kept])

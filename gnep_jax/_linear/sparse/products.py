@@ -1,27 +1,31 @@
-"""Products with the blocks of a sparse Jacobian, by gathers alone: scatters are slow on CPUs."""
+"""Products with the blocks of a sparse Jacobian."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
+from gnep_jax._common.namespaces import namespace_of
 from gnep_jax._linear.sparse.colouring import pick
-from gnep_jax._linear.sparse.jacobian import SUMS, SparseJacobian
+from gnep_jax._linear.sparse.jacobian import SUMS, JacobianPattern
 
 _GROWTH = 3  # rows whose lengths lie within this factor are padded alike
 
 
 class _Block:
-    """Rows of similar length, as rectangular tables. `places` number the Jacobian's entries."""
+    """For JAX, by gathers alone: scatters are slow on CPUs. Rows of similar length form a table."""
 
     def __init__(
-        self, rows: np.ndarray, columns: np.ndarray, places: np.ndarray, height: int
+        self, places: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
     ) -> None:
+        height, self.is_empty = shape[0], not len(places)
         order = np.argsort(rows, kind="stable")
         length = np.bincount(rows, minlength=height)
         first = np.cumsum(length) - length
@@ -44,6 +48,24 @@ class _Block:
         return pick(jnp.concatenate([jnp.zeros(1, vector.dtype), *totals]), self.position)
 
 
+class _HostBlock:
+    """For NumPy. It keeps the matrices of the last entries, which constant Jacobians never leave."""
+
+    def __init__(
+        self, places: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+    ) -> None:
+        self._places, self.is_empty = csr_array((places, (rows, columns)), shape), not len(places)
+        self._last: dict[Any, tuple[np.ndarray, csr_array]] = {}
+
+    def times(self, entries: Any, change: Callable[[Any], Any], vector: Any) -> Any:
+        known, matrix = self._last.get(change, (None, self._places))
+        if known is not entries:
+            matrix = copy.copy(self._places)  # a tenth of the time of SciPy's constructor
+            matrix.data = change(entries[self._places.data])
+            self._last[change] = entries, matrix
+        return matrix @ vector
+
+
 def _same(entries: Array) -> Array:
     return entries
 
@@ -51,8 +73,9 @@ def _same(entries: Array) -> Array:
 class Products:
     """With `change=abs`, an entry that passes through a sum counts by the size of its terms."""
 
-    def __init__(self, jacobian: SparseJacobian) -> None:
-        self.jacobian, self._block = jacobian, cache(self._built)
+    def __init__(self, jacobian: JacobianPattern, on_host: bool = False) -> None:
+        self.jacobian: Any = jacobian
+        self._kind, self._block = _HostBlock if on_host else _Block, cache(self._built)
 
     def times(
         self,
@@ -65,9 +88,9 @@ class Products:
     ) -> Array:
         """The block (`down`, `across`) of the Jacobian or of its transpose, times `vector`."""
         found = self._block(down, across, transposed).times(entries, change, vector)
-        if self._block(down, SUMS, transposed).tables:
+        if not (reads := self._block(down, SUMS, transposed)).is_empty:
             sums = self.sums(entries, across, vector, change, transposed)
-            found += self._block(down, SUMS, transposed).times(entries, change, sums)
+            found += reads.times(entries, change, sums)
         return found
 
     def sums(
@@ -82,16 +105,14 @@ class Products:
         if self.jacobian.depth <= 1:
             return first
         nested = self._block(SUMS, SUMS, transposed)
-        return jax.lax.scan(
-            lambda sums, _: (first + nested.times(entries, change, sums), None),
-            first,
-            length=self.jacobian.depth - 1,
-        )[0]
+        return namespace_of(first).fori_loop(
+            self.jacobian.depth - 1, lambda _, sums: first + nested.times(entries, change, sums), first
+        )
 
-    def _built(self, down: int, across: int, transposed: bool) -> _Block:
-        jacobian, starts = self.jacobian, self.jacobian.starts
-        rows, columns = (jacobian.rows, jacobian.columns)[:: -1 if transposed else 1]
-        rows, columns = rows - starts[down], columns - starts[across]
-        inside = (rows >= 0) & (rows < jacobian.sizes[down])
-        places = np.flatnonzero(inside & (columns >= 0) & (columns < jacobian.sizes[across]))
-        return _Block(rows[places], columns[places], places, jacobian.sizes[down])
+    def _built(self, down: int, across: int, transposed: bool) -> _Block | _HostBlock:
+        if transposed:
+            places, columns, rows = self.jacobian.block(across, down)
+        else:
+            places, rows, columns = self.jacobian.block(down, across)
+        sizes = self.jacobian.sizes
+        return self._kind(places, rows, columns, (sizes[down], sizes[across]))

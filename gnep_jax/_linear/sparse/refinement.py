@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Scaled(NamedTuple):
 
 
 def solve(elimination: Elimination, transposed: bool, matrix: Scaled, rhs: Any) -> np.ndarray:
-    return _Factors(elimination, matrix).solve(rhs, transposed)
+    return Factors(elimination, matrix).solve(rhs, transposed)
 
 
 def solve_again(elimination: Elimination, transposed: bool, matrix: Scaled, rhs: Any) -> np.ndarray:
@@ -39,13 +39,13 @@ def solve_again(elimination: Elimination, transposed: bool, matrix: Scaled, rhs:
         with np.errstate(all="ignore"):
             if not (_kept and _kept[0].are_of(elimination, matrix)):
                 _kept.clear()
-                _kept.append(_Factors(elimination, Scaled(*map(np.array, matrix))))
+                _kept.append(Factors(elimination, Scaled(*map(np.array, matrix))))
             return _kept[0].solve(rhs, transposed)
 
     return _keeper().submit(with_kept).result()
 
 
-_kept: list[_Factors] = []
+_kept: list[Factors] = []
 
 
 @cache
@@ -59,13 +59,16 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
     return np.einsum("i,i", left, right)
 
 
-class _Factors:
+class Factors:
     """The matrix is factored as the user's units have it, where it is often symmetric."""
 
     def __init__(self, elimination: Elimination, scaled: Scaled) -> None:
         self.elimination, self.scaled = elimination, scaled
-        self.matrix = self._unscaled(0)
         self.inverse, self.tries = elimination.factor(self._unscaled(_FLOORS[0])), 1
+
+    @cached_property
+    def matrix(self) -> Any:
+        return self._unscaled(0)
 
     def are_of(self, elimination: Elimination, scaled: Scaled) -> bool:
         return elimination is self.elimination and all(map(np.array_equal, scaled, self.scaled))
@@ -82,6 +85,13 @@ class _Factors:
             if not least <= error:
                 best, least = solution, error
         return best[self.elimination.place]
+
+    def solve_roughly(self, rhs: np.ndarray) -> np.ndarray:
+        """With the regularised matrix, as an interior step may."""
+        if self.inverse is None:
+            return self.solve(rhs, False)
+        order, place = self.elimination.order, self.elimination.place
+        return self.inverse((rhs / self.scaled.down)[order], False)[place] / self.scaled.across
 
     def _unscaled(self, floor: float) -> Any:
         entries, down, across, diagonal = self.scaled

@@ -7,6 +7,9 @@ Algorithm 1:
    f + Σ (λg + √((λg)² + 1/ρ²)).
 3. λ ← λ h(ρλg), with h(t) = 1 + t / √(1 + t²) (24, 28).
 4. If a player's measure (25) has not fallen by the factor σ, multiply its ρ by τ. Go to 2.
+
+Each step is marked below. `classical.py` runs them in this order for `HALA.paper()`. `HALA()` keeps
+steps 2 and 3, and takes λ and ρ from `adaptive.py`.
 """
 
 from __future__ import annotations
@@ -15,27 +18,51 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gnep_jax._solvers.abstract import AbstractSolver, Point
-from gnep_jax._solvers.augmented import PaperSchedule
-from gnep_jax._solvers.constraints import Constraints
-from gnep_jax._solvers.state import Outer
-from gnep_jax._solvers.tangents import Tangent
+from gnep_jax._common.namespaces import namespace_of
+from gnep_jax._kkt.shapes import ByRow
+from gnep_jax._kkt.system import System
+from gnep_jax._solvers.methods.abstract import AbstractSolver
+from gnep_jax._solvers.methods.paper import PaperParameters
+from gnep_jax._solvers.methods.penalties import (
+    Linearised,
+    PenaltyForm,
+    Row,
+    either_namespace,
+    with_form,
+)
 
 
 def radius(t: Array) -> Array:
     """√(1 + t²) without overflow, and at a fraction of the cost of `hypot`."""
-    large = jnp.abs(t) > 1e15
-    return jnp.where(large, jnp.abs(t), jnp.sqrt(1 + jnp.where(large, 0, t) ** 2))
+    xp, is_large = namespace_of(t), abs(t) > 1e15
+    return xp.where(is_large, abs(t), xp.sqrt(1 + xp.where(is_large, 0, t) ** 2))
 
 
 def h(t: Array) -> Array:
     """(24), without the cancellation at very negative t."""
     r = radius(t)
-    tail = 1 / (r * (r + jnp.abs(t)))
-    return jnp.where(t < 0, tail, 2 - tail)
+    tail = 1 / (r * (r + abs(t)))
+    return namespace_of(t).where(t < 0, tail, 2 - tail)
+
+
+class _Hyperbolic(PenaltyForm):
+    def linearise(self, system: System, row: Row) -> Linearised:
+        """Step 2. The subproblem is stationary where ∇f + Σ y ∇g = 0, with y = λ h(ρλg).
+
+        Multiplied by r = √(g² + 1/(ρλ)²), that reads r (y/λ - 1) = g. Newton's method follows
+        this form well, however large ρ is.
+        """
+        g, y, _, estimate, penalty, _ = row
+        t = penalty * estimate * g
+        target, ratio = h(t), y / estimate
+        bend = system.xp.maximum(ratio + target - ratio * target, system.eps)
+        compliance = radius(t) / (penalty * estimate * estimate * bend)
+        return Linearised(compliance * (estimate * target - y), compliance)
+
+    def cap(self, system: System, estimate: ByRow) -> ByRow:
+        return 2 * estimate
 
 
 @jax.tree_util.register_static
@@ -52,23 +79,10 @@ class HALA(AbstractSolver):
     'main'
     """
 
+    @with_form(_Hyperbolic())
     def multiplier(self, value: Array, estimate: Array, penalty: Array) -> Array:
-        """λ h(ρ λ g): the paper's equation (28)."""
+        """λ h(ρ λ g): the paper's equation (28), and step 3 of its Algorithm 1."""
         return estimate * h(penalty * estimate * value)
-
-    def _cap(self, estimate: Array) -> Array:
-        return 2 * estimate
-
-    def _tangent(self, g: Array, y: Array, estimate: Array, penalty: Array) -> Tangent:
-        """Multiplied by r = √(g² + 1/(ρλ)²), (28) reads r (y/λ - 1) = g.
-
-        Newton's method follows that form well, however large ρ is.
-        """
-        t = penalty * estimate * g
-        target, ratio = h(t), y / estimate
-        bend = jnp.maximum(ratio + target - ratio * target, jnp.finfo(g.dtype).eps)
-        inverse_slope = radius(t) / (penalty * estimate * estimate * bend)
-        return Tangent(inverse_slope * (estimate * target - y), inverse_slope)
 
     @staticmethod
     def paper(**parameters: Any) -> HALA:
@@ -98,24 +112,22 @@ class HALA(AbstractSolver):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True, repr=False)
-class PaperHALA(PaperSchedule, HALA):
-    """Algorithm 1, on its own schedule."""
+class PaperHALA(PaperParameters, HALA):
+    """Algorithm 1. Step 1 takes `initial_multiplier` and `initial_penalty` for λ and ρ."""
+
+    @either_namespace
+    def infeasibility(self, value: Array, multiplier: Array, penalty: Array) -> Array:
+        """The measure (25) of step 4, rearranged so that nothing cancels."""
+        t = penalty * multiplier * value
+        r = radius(t)
+        return abs(multiplier * value) * (1 + r * h(t)) / (1 + r)
+
+    @either_namespace
+    def update_penalty(self, penalty: Array, infeasibility: Array, previous: Array) -> Array:
+        """Step 4: ρ ← τρ, unless the measure has fallen by the factor σ."""
+        tau, sigma = self._growth_and_ratio(penalty)
+        return namespace_of(penalty).where(infeasibility <= sigma * previous, penalty, tau * penalty)
 
     @property
     def _name(self) -> str:
         return "HALA.paper"
-
-    def _multipliers(self, point: Point, outer: Outer, penalty: Array) -> Array:
-        stack, (_, y, _), g, scales, _ = point
-        formula = self.multiplier(g, outer.estimate, penalty)
-        # The subproblem's own y equals (28). Where (28) is steep in g, y has the fewer errors.
-        inverse_slope = self._inequalities(point, outer, penalty).inverse_slope
-        flat = inverse_slope * scales.multiplier > scales.value
-        floor = jnp.finfo(y.dtype).tiny ** 0.25
-        return jnp.where(stack.is_inequality & flat, jnp.maximum(formula, floor), y)
-
-    def _infeasibility(self, stack: Constraints, g: Array, y: Array, penalty: Array) -> Array:
-        """(25), rearranged so that nothing cancels."""
-        t = penalty * y * g
-        r = radius(t)
-        return jnp.abs(y * g) * (1 + r * h(t)) / (1 + r)

@@ -5,11 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import jax
-import numpy as np
 from jax import Array
 
-from gnep_jax._solvers.abstract import AbstractSolver
-from gnep_jax._solvers.constraints import Constraints
+from gnep_jax._kkt.system import System
+from gnep_jax._solvers.methods.abstract import AbstractSolver
+from gnep_jax._solvers.methods.penalties import Linearised, PenaltyForm, Row, barrier_equation, with_form
+
+
+class _Logarithmic(PenaltyForm):
+    has_slack = True
+
+    def linearise(self, system: System, row: Row) -> Linearised:
+        return barrier_equation(row.g, row.y, row.slack, 1 / row.penalty)
 
 
 @jax.tree_util.register_static
@@ -25,9 +32,7 @@ class Newton(AbstractSolver):
 
     rescue: bool = False
 
+    @with_form(_Logarithmic())
     def multiplier(self, value: Array, estimate: Array, penalty: Array) -> Array:
         """The derivative of the logarithmic barrier, which needs no estimate."""
         return -1 / (penalty * value)
-
-    def _penalised(self, stack: Constraints) -> np.ndarray:
-        return np.zeros(stack.size, bool)

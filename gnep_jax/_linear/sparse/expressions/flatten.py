@@ -1,0 +1,255 @@
+"""From a jaxpr to a graph: each array becomes an array of nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from gnep_jax._common.interpreter.program import in_numpy
+from gnep_jax._kkt.interpreter import bind
+from gnep_jax._kkt.member import ELEMENTWISE
+from gnep_jax._linear.sparse.constants import Constants, at_once
+from gnep_jax._linear.sparse.expressions.graph import (
+    CUSTOM,
+    FIXED,
+    ONE,
+    STOP_GRADIENT,
+    ZERO,
+    Graph,
+    Nodes,
+    Operation,
+    UnsupportedError,
+    no_derivative,
+)
+from gnep_jax._linear.sparse.links import MOVES, as_matrices, scatter_targets
+from gnep_jax._linear.sparse.tape import Tape
+
+# Every node holds a float. These are exact on the flags and small integers that floats stand for.
+_LOGIC = {"and": np.minimum, "or": np.maximum, "not": np.logical_not}
+_ON_INTEGERS = frozenset({"add", "sub", "mul", "neg", "select_n", "convert_element_type"})
+_INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}  # arrays before indices
+_PAIRWISE = {"reduce_max": jax.lax.max, "reduce_min": jax.lax.min, "reduce_prod": jax.lax.mul}
+
+
+class Flattener:
+    """`leaves` lists the values that depend on parameters alone, and the nodes that hold them."""
+
+    def __init__(self, graph: Graph, tape: Tape, given: dict[int, Nodes], rules: Any = None) -> None:
+        """`rules` are those of the flattener for which this one finds a partial derivative."""
+        self.graph, self.tape, self._nodes = graph, tape, dict(given)
+        self.leaves: dict[int, Nodes] = {}
+        self._constants, self._is_partial = Constants(tape, {}), rules is not None
+        self._rules: dict[Hashable, Operation] = {} if rules is None else rules
+        self._varying = tape.reached(given)
+
+    def outputs(self) -> list[Nodes]:
+        for eqn, inputs, outputs in self.tape.operations:
+            if outputs[0] in self._varying:
+                self.graph.afford(sum(map(self.tape.size, outputs)))
+                self._nodes.update(zip(outputs, self._results(eqn, inputs), strict=True))
+        return list(map(self._read, self.tape.outputs))
+
+    def _read(self, name: int) -> Nodes:
+        if name not in self._nodes:
+            if self.tape.kinds[name].dtype.kind not in "biuf":
+                raise UnsupportedError("it has complex numbers")
+            if (value := self._constants.value(name)) is not None:
+                self._nodes[name] = self.graph.constants(value)
+            else:
+                self.leaves[name] = nodes = self.graph.inputs(self.tape.size(name), FIXED)
+                shape = self.tape.shape(name)
+                self._nodes[name] = np.where(self._constants.support(name), nodes.reshape(shape), ZERO)
+        return self._nodes[name]
+
+    def _known(self, name: int) -> np.ndarray:
+        if (value := self._constants.value(name)) is None:
+            raise UnsupportedError("it has indices that are not constants")
+        return value
+
+    def _results(self, eqn: JaxprEqn, inputs: Sequence[int]) -> Sequence[Nodes]:
+        name, arrays = eqn.primitive.name, _INDEXED.get(eqn.primitive.name, len(inputs))
+        if name in ("scatter", "scatter-add"):
+            return [self._scatter(eqn, *inputs)]
+        operands = list(map(self._read, inputs[:arrays]))
+        if name in MOVES or name in _INDEXED:
+            if self._is_partial and not any(atom.aval.shape for atom in list[Any](eqn.outvars)):
+                return operands  # a rule for one number, applied to many
+            changes = {}
+            if name == "gather":
+                filler = eqn.params["fill_value"]
+                changes["fill_value"] = self.graph.constants(np.nan if filler is None else filler)
+            return at_once(eqn, [*operands, *map(self._known, inputs[arrays:])], **changes)
+        if name == "custom_jvp_call":
+            return [self._custom(eqn, inputs, operands)]
+        if name in ELEMENTWISE:
+            if any(nodes.shape != operands[0].shape for nodes in operands):
+                operands = list(np.broadcast_arrays(*operands))
+            return [self._elementwise(eqn, *map(np.ravel, operands)).reshape(operands[0].shape)]
+        result: Any = eqn.outvars[0].aval
+        if result.dtype == self.graph.dtype:
+            rules: dict[str, Callable[..., Nodes]] = {
+                "reduce_sum": self._sum,
+                "cumsum": self._cumulative_sum,
+                "dot_general": self._product,
+                **dict.fromkeys(_PAIRWISE, self._pairwise),
+            }
+            if name in rules:
+                return [rules[name](eqn, *operands).reshape(result.shape)]
+        raise UnsupportedError(f"it uses {name}")
+
+    def _elementwise(self, eqn: JaxprEqn, *operands: Nodes) -> Nodes:
+        graph, name, first = self.graph, eqn.primitive.name, operands[0]
+        source, result = (atom.aval.dtype for atom in list[Any]([eqn.invars[0], eqn.outvars[0]]))
+        is_integer = result.kind in "iu" and source.kind != "f" and name in _ON_INTEGERS
+        if result not in (graph.dtype, bool) and not is_integer:
+            raise UnsupportedError(f"it uses {name} on {result}")
+        if name in ("copy", "copy_p", "name") or (name == "convert_element_type" and result != bool):
+            return first
+        if name == "select_n" and len(operands) == 3:
+            return graph.where(first, operands[2], operands[1])
+        if name == "neg":
+            return graph.multiply(first, np.full_like(first, graph.minus_one))
+        if name == "stop_gradient":
+            return graph.apply(STOP_GRADIENT, first)
+        linear = {"add": graph.add, "add_any": graph.add, "sub": graph.subtract, "mul": graph.multiply}
+        if name in linear:
+            return linear[name](*operands)
+        if name == "div" and (vanishes := first == ZERO).any():
+            quotients = graph.apply(self._rule(eqn), np.where(vanishes, ONE, first), operands[1])
+            return graph.multiply(quotients, np.where(vanishes, ZERO, ONE))
+        return graph.apply(self._rule(eqn), *operands)
+
+    def _rule(self, eqn: JaxprEqn) -> Operation:
+        """The operation in NumPy, with the derivatives that JAX gives it for one number."""
+        name, dtypes = eqn.primitive.name, [atom.aval.dtype for atom in list[Any](eqn.invars)]
+        key = name, *dtypes, *eqn.params.items()
+        if key in self._rules:
+            return self._rules[key]
+        function = _LOGIC.get(name) or in_numpy(eqn) or _special(name)
+        if function is None or name in ("select_n", "convert_element_type"):
+            raise UnsupportedError(f"it uses {name}")
+        tapes: dict[int, Tape] = {}
+
+        def derivative(k: int, *operands: Nodes) -> Nodes | None:
+            if dtypes[k].kind != "f":
+                return None
+            if k not in tapes:
+                tapes[k] = _partial(eqn, k, [jax.ShapeDtypeStruct((), d) for d in dtypes])
+            return self._inlined(tapes[k], operands)
+
+        is_flag = list[Any](eqn.outvars)[0].aval.dtype == bool
+        self._rules[key] = Operation(function, no_derivative if is_flag else derivative)
+        return self._rules[key]
+
+    def _inlined(self, tape: Tape, operands: Sequence[Nodes]) -> Nodes:
+        given = dict(zip(tape.inputs, operands, strict=True))
+        return Flattener(self.graph, tape, given, self._rules).outputs()[0]
+
+    def _custom(self, eqn: JaxprEqn, inputs: Sequence[int], operands: list[Nodes]) -> Nodes:
+        """A function with a derivative rule of its own, such as `softplus`."""
+        kinds = [jax.ShapeDtypeStruct(self.tape.shape(k), self.tape.kinds[k].dtype) for k in inputs]
+        if len(eqn.outvars) > 1 or not _is_elementwise(eqn):
+            raise UnsupportedError("it has a derivative rule that mixes entries")
+        value = self._inlined(Tape(eqn.params["call_jaxpr"]), operands)
+        if self._is_partial:
+            return value
+        columns = [value]
+        for k, name in enumerate(inputs):
+            if name in self._varying and kinds[k].dtype.kind == "f":
+                if k < eqn.params["num_consts"]:
+                    raise UnsupportedError("a derivative rule closes over the variables")
+                columns += [operands[k], self._inlined(_partial(eqn, k, kinds), operands)]
+        flat = (np.broadcast_to(nodes, value.shape).ravel() for nodes in columns)
+        return self.graph.apply(CUSTOM, *flat).reshape(value.shape)
+
+    def _total(self, owners: Nodes, terms: Nodes, count: int) -> Nodes:
+        return self.graph.sum_of_products(owners, np.full_like(terms, ONE), terms, count)
+
+    def _sum(self, eqn: JaxprEqn, nodes: Nodes) -> Nodes:
+        table = _along(nodes, eqn.params["axes"])
+        return self._total(np.arange(len(table)).repeat(table.shape[1]), table.ravel(), len(table))
+
+    def _cumulative_sum(self, eqn: JaxprEqn, nodes: Nodes) -> Nodes:
+        places = np.moveaxis(np.arange(nodes.size).reshape(nodes.shape), eqn.params["axis"], 0)
+        self.graph.afford(nodes.size * len(places))
+        sums, terms = (np.triu_indices if eqn.params["reverse"] else np.tril_indices)(len(places))
+        return self._total(places[sums].ravel(), nodes.ravel()[places[terms].ravel()], nodes.size)
+
+    def _pairwise(self, eqn: JaxprEqn, nodes: Nodes) -> Nodes:
+        table, kind = _along(nodes, eqn.params["axes"]), jax.ShapeDtypeStruct((), self.graph.dtype)
+        if not table.size:
+            raise UnsupportedError("it reduces an empty array")
+        (pair,) = jax.make_jaxpr(_PAIRWISE[eqn.primitive.name])(kind, kind).eqns
+        while (half := table.shape[1] // 2) > 0:
+            joined = self._elementwise(pair, table[:, :half].ravel(), table[:, -half:].ravel())
+            table = np.hstack([joined.reshape(-1, half), table[:, half:-half]])
+        return table
+
+    def _product(self, eqn: JaxprEqn, *operands: Nodes) -> Nodes:
+        """Only the entries of the sparser factor that are not 0 are visited."""
+        left, right = (as_matrices(eqn, nodes, side) for side, nodes in enumerate(operands))
+        places = np.arange(len(left) * left.shape[1] * right.shape[1])
+        places = places.reshape(len(left), left.shape[1], right.shape[1])
+        if np.count_nonzero(left) * right.shape[1] > np.count_nonzero(right) * left.shape[1]:
+            left, right, places = right, left, places.swapaxes(1, 2)
+        self.graph.afford(np.count_nonzero(left) * right.shape[1])
+        if not left.all():
+            self.graph.dropped.append(right.ravel())
+        stack, row, inner = np.nonzero(left)
+        factors = left[stack, row, inner].repeat(right.shape[1]), right[stack, :, inner].ravel()
+        return self.graph.sum_of_products(places[stack, row].ravel(), *factors, places.size)
+
+    def _scatter(self, eqn: JaxprEqn, operand: int, indices: int, updates: int) -> Nodes:
+        nodes, values = self._read(operand), self._read(updates)
+        places = np.arange(nodes.size).reshape(nodes.shape)
+        targets = scatter_targets(eqn.params, places, self._known(indices), values.shape)
+        targets, values, result = targets[targets >= 0], values[targets >= 0], nodes.flatten()
+        if eqn.primitive.name == "scatter-add":
+            owners, terms = np.append(places, targets), np.append(result, values)
+            result = self._total(owners, terms, nodes.size)
+        elif eqn.params["update_jaxpr"] is None:
+            result[targets] = values
+        else:
+            raise UnsupportedError("it scatters by a function")
+        return result.reshape(nodes.shape)
+
+
+def _along(nodes: Nodes, axes: Sequence[int]) -> Nodes:
+    """A table with a row for each result of a reduction over `axes`."""
+    kept = [axis for axis in range(nodes.ndim) if axis not in axes]
+    sizes = (math.prod(nodes.shape[axis] for axis in group) for group in (kept, axes))
+    return nodes.transpose([*kept, *axes]).reshape(*sizes)
+
+
+def _partial(eqn: JaxprEqn, k: int, kinds: Sequence[Any]) -> Tape:
+    """The derivative of an elementwise operation in its operand k."""
+
+    def moved(operands: Sequence[Any], value: Any) -> Any:
+        return bind(eqn, *operands[:k], value, *operands[k + 1 :])
+
+    def derivative(*operands: Any) -> Any:
+        return jax.jvp(partial(moved, operands), (operands[k],), (jnp.ones_like(operands[k]),))[1]
+
+    return Tape(jax.make_jaxpr(derivative)(*kinds))
+
+
+def _is_elementwise(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name in ("jit", "custom_jvp_call"):
+        return all(_is_elementwise(e) for inner in jaxprs_in_params(eqn.params) for e in inner.eqns)
+    if eqn.primitive.name == "broadcast_in_dim":
+        return not list[Any](eqn.invars)[0].aval.shape
+    return eqn.primitive.name in ELEMENTWISE
+
+
+def _special(name: str) -> Callable[..., Any] | None:
+    from scipy import special
+
+    names = {"erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "lgamma": "gammaln"}
+    return getattr(special, names[name]) if name in names else None

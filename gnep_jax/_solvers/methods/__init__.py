@@ -1,0 +1,1 @@
+"""The methods: each is a multiplier update and a rule for the penalty."""

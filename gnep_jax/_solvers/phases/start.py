@@ -1,0 +1,63 @@
+"""The start: find the variables' lengths, and tell a good start from a guess. It takes no step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Count, Flag
+from gnep_jax._solvers import scaling
+from gnep_jax._solvers.phases.active_set import NEAR
+from gnep_jax._solvers.phases.move import Move, Outcome, first_that_holds, no_move
+from gnep_jax._solvers.point import Point, Trial
+from gnep_jax._solvers.problem import Problem
+
+# A variable within this part of its length from a bound is moved the next part off it.
+_TOUCHING, _PUSH = 1e-3, 0.15
+
+
+class State(NamedTuple):
+    sweeps: Count = np.int32(0)
+
+
+def init(problem: Problem, x: ByVariable, y: ByConstraint, length: ByVariable) -> tuple[State, Trial]:
+    """A `length` of 0 is yet to be found."""
+    return State(), Trial(x, y, length, problem.xp.zeros_like(x))
+
+
+def step(problem: Problem, state: State, point: Point, is_first_attempt: Flag) -> tuple[State, Move]:
+    """One sweep of `lengths_from_neighbours`. It gives up when the main phase is to begin."""
+    xp, system, known = problem.xp, problem.system, point.trial.length
+    is_first = state.sweeps == 0
+    found = scaling.lengths_from_neighbours(point.linear, point.x, known, point.terms, is_first & is_first_attempt)
+    unknown = ((found == 0) & ~system.domains.is_fixed).any()
+    out_of_reach = (scaling.violation(system, point.linear.values.constraints) > point.terms.slope).any()
+    learnt = ((known == 0) & (found > 0)).any()
+    again = (unknown | (out_of_reach & is_first)) & learnt & (state.sweeps + 1 < scaling.SWEEPS)
+
+    is_near = is_first_attempt & point.is_finite & _is_near(problem, point)
+    length = xp.select(again, found, scaling.complete_lengths(system, point.x, found))
+    outcome = first_that_holds(problem, (~again & is_near, Outcome.NEAR), (~again, Outcome.GAVE_UP))
+    return State(state.sweeps + 1), no_move(problem, point.trial._replace(length=length), outcome)
+
+
+def off_bounds(problem: Problem, trial: Trial) -> Trial:
+    """The start of the main phase, which needs room on both sides."""
+    x = trial.x
+    for side in problem.constraints.sides:
+        touches = side.present & (side.sign * (side.limit - x) < _TOUCHING * trial.length)
+        x = problem.xp.where(touches, side.limit - side.sign * _PUSH * trial.length, x)
+    return trial._replace(x=x)
+
+
+def _is_near(problem: Problem, point: Point) -> Flag:
+    """Whether Newton's method may work from here: the start is an earlier solution, or it is
+    nearly feasible, and stationary unless a constraint may hold it."""
+    request, (feasibility, stationarity, _) = problem.request, point.residuals
+    is_solved = point.residual <= problem.xp.sqrt(request.tol)
+    if not problem.solver.finish:
+        return is_solved
+    is_held = ((point.g > -NEAR * point.scales.value) & ~problem.constraints.is_bound).any()
+    looks_near = (feasibility < NEAR) & ((stationarity < NEAR) | is_held)
+    return is_solved | request.warm | ((request.x != 0).any() & looks_near)
