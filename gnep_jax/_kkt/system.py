@@ -52,11 +52,11 @@ class System:
         )
         self.n, self.m = self.variable_layout.size, self.layout.constraints.size
         self.xp, self.eps = xp, float(np.finfo(self.dtype).eps)
+        self._is_frozen = False
         self.domains = self._domains()
         weights = parameters.weights
         # Rosen: a player with weight r pays 1/r of a common multiplier.
         self.share = 1 if weights is None else self.layout.variables.spread(1 / weights)
-        self._is_frozen = False
 
     def call(self, function: Callable[..., Any], *inputs: Any) -> Any:
         """`function(system, *inputs)`, which is written in JAX, whatever `xp` is."""

@@ -145,11 +145,11 @@ def _start(problem: Problem, strategy: Strategy, now: Pass, point: Point) -> Pas
 
 
 def _begin_predictor_corrector(problem: Problem, now: Pass, point: Point) -> Pass:
-    state, move = predictor_corrector.init(problem, point)
+    state, trial = predictor_corrector.init(problem, point)
     place = problem.xp.select(
-        point.is_finite, Place(Phase.PREDICTOR_CORRECTOR, move.trial), Place(Phase.BEFORE_MAIN, point.trial)
+        point.is_finite, Place(Phase.PREDICTOR_CORRECTOR, trial), Place(Phase.BEFORE_MAIN, point.trial)
     )
-    return now._replace(attempt=now.attempt._replace(next=place, predictor_corrector=state), move=move)
+    return now._replace(attempt=now.attempt._replace(next=place, predictor_corrector=state))
 
 
 def _begin_main(problem: Problem, strategy: Strategy, now: Pass, point: Point) -> Pass:

@@ -102,7 +102,7 @@ def _predictor_corrector_pass(
     """This phase keeps its first units, and leaves the stopping test to the finish."""
     after, move = attempt.predict(problem, search.attempt, linear, counts.steps < problem.request.max_steps)
     assert after.predictor_corrector is not None
-    residuals, penalties = after.predictor_corrector.residuals, no_report(problem, y).penalties
+    residuals, penalties = after.predictor_corrector.measures.residuals, no_report(problem, y).penalties
     record = Record(search.attempt.next.trial.x, y, residuals, penalties, counts.steps, MAIN, np.int32(0))
     entry = _Entry(record, move.stepped, move.stepped, Phase.PREDICTOR_CORRECTOR, move.fraction)
     return search._replace(attempt=after), counts.with_pass(move.stepped, MAIN), entry

@@ -5,6 +5,7 @@ from __future__ import annotations
 from gnep_jax._kkt.shapes import ByConstraint, ByVariable
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._linear.choice import chosen, is_narrow_aggregative
+from gnep_jax._linear.direct import SMALL
 from gnep_jax._solvers.constraints import Constraints
 from gnep_jax._solvers.methods.abstract import AbstractSolver
 from gnep_jax._solvers.methods.adaptive import AdaptiveSchedule
@@ -30,7 +31,7 @@ class Problem:
         self.has_stages = system.traced_game.stages is not None
         # Predictor-corrector steps pay where many inequalities would each cut a step short.
         is_sparse = self.linear_solver._keeps_multipliers and not is_narrow_aggregative(system)
-        self.predicts = solver._may_be_predicted and (self.has_stages or is_sparse)
+        self.predicts = solver._may_be_predicted and (self.has_stages or is_sparse) and system.n > SMALL
 
         # A start this small is what rounding left of 0, and says nothing about lengths.
         xp, eps = self.xp, system.eps

@@ -13,13 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnep_jax._kkt.shapes import ByConstraint, ByPlayer, ByRow, ByVariable, Count, Flag
+from gnep_jax._kkt.shapes import ByConstraint, ByPlayer, ByRow, ByVariable, Count, Flag, Scalar
 from gnep_jax._kkt.system import System
 from gnep_jax._linear.base import Linearisation, finite
 from gnep_jax._solvers.constraints import Constraints
 
 # Each sweep passes lengths on to the variables that share an equation with one that has a length.
 SWEEPS = 4
+# Each sweep of the equilibration halves the logarithm of an imbalance. Many more would drive the
+# units apart where a matrix has no exact equilibration, as that of a linear program.
+_EQUILIBRATION_SWEEPS = 5
 # A unit falls at most to this part of itself in a step, since a value may pass through 0.
 _LENGTH_DECAY = 0.5
 _GRADIENT_DECAY = 0.2
@@ -139,6 +142,35 @@ def at_point(linear: Linearisation, constraints: Constraints, x: ByVariable, y: 
     length = complete_lengths(system, x, xp.fori_loop(SWEEPS, sweep, abs(x)))
     g, terms = constraints.values(linear.values.constraints, x), term_sizes(linear, y, length)
     return scales_from(linear, constraints, g, length, terms, xp.zeros_like(x))
+
+
+def equilibrated(linear: Linearisation, constraints: Constraints, length: ByVariable) -> Scales:
+    """Units in which every row and column of the KKT matrix has about the same sum (Knight, Ruiz
+    and Uçar, 2014), and in which the lengths are typically those given.
+
+    They give all rows one cost, as a central path needs. With the costs of `scales_from`,
+    predictor-corrector steps fail on large grids.
+    """
+    system, xp = linear.system, linear.system.xp
+
+    def sweep(_: Count, units: tuple[ByVariable, ByConstraint]) -> tuple[ByVariable, ByConstraint]:
+        of_x, of_y = units
+        curvature, slope = linear.row_sums(of_x)
+        sums = of_x * (curvature + linear.transpose_sums(of_y)), of_y * slope
+        of_x, of_y = (unit / xp.sqrt(xp.where(s > 0, s, 1)) for unit, s in zip(units, sums, strict=True))
+        return of_x, of_y
+
+    ones = xp.ones(system.n, system.dtype), xp.ones(system.m, system.dtype)
+    of_x, of_y = xp.fori_loop(_EQUILIBRATION_SWEEPS, sweep, ones)
+    size = xp.nanmedian(xp.where(system.domains.is_fixed, np.nan, length / of_x))
+    value, multiplier = size * constraints.unsigned(1 / of_y, of_x), size * constraints.unsigned(of_y, 1 / of_x)
+    return Scales(size * of_x, size / of_x, value, value, multiplier, value * multiplier)
+
+
+def with_costs_times(scales: Scales, factor: Scalar) -> Scales:
+    """The units for costs that are larger by `factor`."""
+    gradient, multiplier, cost = (factor * unit for unit in (scales.gradient, scales.multiplier, scales.cost))
+    return scales._replace(gradient=gradient, multiplier=multiplier, cost=cost)
 
 
 def players_costs(system: System, scales: Scales) -> ByPlayer:
