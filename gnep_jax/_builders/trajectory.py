@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +17,12 @@ from gnep_jax._builders.agent import Agent, Member, Situation, StageFunction
 from gnep_jax._builders.data import of_x
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.arrays import as_floats, float_dtype, namespace, whole_number
+from gnep_jax._common.staging import Staged
+from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.tracing import refuse_edits
 from gnep_jax._model.aliases import ByPlayer, Function, Point, PyTree
 from gnep_jax._model.game import Game, Stages
+from gnep_jax._model.leaves import separate
 from gnep_jax._model.players import Player
 from gnep_jax._model.sets import Box
 from gnep_jax._model.signatures import ModelError
@@ -140,10 +143,7 @@ class TrajectoryGame(Game):
         layout = sol._layout
         if layout.variable_layout != self._variable_layout:
             raise ValueError("`sol` is not a solution of this game.")
-        order = np.arange(layout.constraints.size)
-        tables = [t for k in range(len(layout.blocks)) for _, t in layout.cut(order, k)]
-        constraints = self._later(tables)
-        variables = self._later(self._variable_layout.split(np.arange(self.size)))
+        variables, constraints = _one_stage_later(layout, self.horizon)
         xp = namespace(sol)
         flat, multipliers = (
             xp.asarray(sol.flat)[..., variables],
@@ -174,16 +174,14 @@ class TrajectoryGame(Game):
         self._check_data(args, whole_number(steps, "`steps`"))
         if not self._replanner._traces:
             refuse_edits(self, args)
-        states, controls, plans = [now.states], [], []
+        states, controls, plans = [jax.device_get(now.states)], [], []
+        advance = self._stepper(args, states[0]) if plant is None else plant
         for time in range(steps):
             now = Situation(states[-1], time, args)
             plans.append(solve(self._replanner, guess, args=now, **options))
-            plan = jax.device_get(plans[-1])
+            plans[-1] = plan = plans[-1]._in_numpy()
             controls.append(jax.tree.map(lambda table: table[0], self.controls(plan)))
-            if plant is None:
-                following = self._advance(time, args, now.states, controls[-1])
-            else:
-                following = plant(time, now.states, controls[-1])
+            following = advance(time, now.states, controls[-1])
             states.append(
                 self._assemble([as_floats(following[m.key], "`plant`") for m in self._members])
             )
@@ -205,6 +203,17 @@ class TrajectoryGame(Game):
         twin = copy.copy(self)
         twin._build(replanning=True)
         return twin
+
+    def _stepper(self, args: PyTree, states: Any) -> Function:
+        """The agents' own dynamics, traced once: JAX would dispatch each operation at each step."""
+        signature, arrays = separate(args)
+
+        def advance(arrays: Any, time: Array, states: Any, controls: Any) -> Any:
+            return self._advance(time, signature.fill(arrays), states, controls)
+
+        controls = self._assemble([np.zeros(m.controls, float_dtype()) for m in self._members])
+        bound = Staged(advance, arrays, (0, states, controls)).bind(arrays)
+        return lambda *inputs: bound(*jax.tree.leaves(inputs))
 
     def _build(self, replanning: bool) -> None:
         situation = (lambda now: now) if replanning else self._situation
@@ -333,7 +342,14 @@ class TrajectoryGame(Game):
             [jnp.hstack([controls[m.key], following[m.key]]) for m in self._members]
         )
 
-    def _later(self, tables: Sequence[np.ndarray]) -> np.ndarray:
-        """Indices that move each table, whose first axis runs over the stages, up by one."""
-        later = np.minimum(np.arange(self.horizon) + 1, self.horizon - 1)
-        return np.concatenate([t.reshape(self.horizon, -1)[later].ravel() for t in tables])
+
+@lru_cache(8)
+def _one_stage_later(layout: Layout, horizon: int) -> list[np.ndarray]:
+    """The indices that move the variables, and the constraints, up by one stage."""
+    order, later = np.arange(layout.constraints.size), np.minimum(np.arange(horizon) + 1, horizon - 1)
+    constraints = [t for k in range(len(layout.blocks)) for _, t in layout.cut(order, k)]
+    variables = layout.variable_layout.split(np.arange(layout.variable_layout.size))
+    return [
+        np.concatenate([table.reshape(horizon, -1)[later].ravel() for table in tables])
+        for tables in (variables, constraints)
+    ]

@@ -51,6 +51,10 @@ class Namespace:
         """`compute()` if `condition` holds. Under `vmap` it is skipped if no lane needs it."""
         return self.cond(condition, compute, lambda: otherwise)
 
+    def unless_idle(self, mask: Any, compute: Callable[[], Tree], unchanged: Tree) -> Tree:
+        """`compute()`, which gives `unchanged` if `mask` is all False. Only the host then skips it."""
+        return compute()
+
     def while_loop(
         self, goes_on: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree
     ) -> Tree:
@@ -77,7 +81,14 @@ class _NumPy(Namespace):
         return np.minimum(np.maximum(values, lower), upper)
 
     def largest(self, values: Any) -> Any:
-        return np.maximum.reduce(np.abs(values), None, None, None, False, 0)
+        sizes = abs(values)
+        return sizes.flat[sizes.argmax()] if sizes.size else sizes.sum()  # quicker than `max`
+
+    def zeros_like(self, array: Any) -> Any:
+        return np.zeros(array.shape, array.dtype)
+
+    def unless_idle(self, mask: Any, compute: Callable[[], Tree], unchanged: Tree) -> Tree:
+        return compute() if np.count_nonzero(mask) else unchanged
 
     def select(self, condition: Any, if_true: Any, if_false: Any) -> Any:
         return if_true if condition else if_false

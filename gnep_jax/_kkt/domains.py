@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import and_
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.arrays import namespace
+from gnep_jax._common.arrays import is_traced, namespace
+from gnep_jax._common.namespaces import namespace_of
 from gnep_jax._kkt.traced_game import Bounded, Captured, Parameters, Program, TracedDomain, TracedGame
 from gnep_jax._model.domain import AbstractDomain, Polyhedron
 from gnep_jax._model.entry import Entry
@@ -50,6 +51,7 @@ class Domains:
         self.lower = self._joined(lambda piece: piece.polyhedron.lower, traced_game.dtype)
         self.upper = self._joined(lambda piece: piece.polyhedron.upper, traced_game.dtype)
         self.is_projected = self._joined(_is_projected, bool)
+        self.has_projection = bool(self.is_projected.any())
         self.on_simplex = self._joined(_is_summed, bool)
 
     @property
@@ -62,6 +64,16 @@ class Domains:
     @property
     def is_fixed(self) -> Any:
         return self.bounded.fixed
+
+    def unless_fixed(self, values: Any, filler: float = 0) -> Any:
+        """`values`, with `filler` for the variables that equal bounds hold still."""
+        if not self._may_be_fixed:
+            return values
+        return namespace_of(values).where(self.is_fixed, filler, values)
+
+    @cached_property
+    def _may_be_fixed(self) -> bool:
+        return is_traced(self.is_fixed) or bool(self.is_fixed.any())
 
     @property
     def is_empty(self) -> Any:

@@ -96,8 +96,7 @@ class _HostDomains(Domains):
     def __init__(self, system: HostSystem) -> None:
         self._system = system
         super().__init__(system.traced_game, system.parameters)
-        self._projects = bool(self.is_projected.any())
-        self._is_box = not self._projects and not self.on_simplex.any()
+        self._is_box = not self.has_projection and not self.on_simplex.any()
 
     @cached_property
     def bounded(self) -> Bounded:
@@ -113,7 +112,7 @@ class _HostDomains(Domains):
         return self._system.call(_DomainMethod("pooled"), sizes)
 
     def project(self, x: Any) -> Any:
-        return self._system.call(_DomainMethod("project"), x) if self._projects else x
+        return self._system.call(_DomainMethod("project"), x) if self.has_projection else x
 
     def linearised_projection(self, source: Any) -> tuple[Any, Callable[[Any], Any]]:
         return self.project(source), HostProjection(self._system, source)

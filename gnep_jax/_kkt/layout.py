@@ -135,7 +135,16 @@ class Layout:
         return self.constraints_from("eq", "shared_eq", "simplex")
 
     def constraints_from(self, *names: str) -> np.ndarray:
-        """A mask of the constraints that come from the named functions."""
+        """A mask of the constraints that come from the named functions. It must not be edited."""
+        if names not in self._masks:
+            self._masks[names] = self._mask(names)
+        return self._masks[names]
+
+    @cached_property
+    def _masks(self) -> dict[tuple[str, ...], np.ndarray]:
+        return {}
+
+    def _mask(self, names: tuple[str, ...]) -> np.ndarray:
         masks = [
             np.tile(
                 np.repeat([b.name in names for b in blocks], [b.outline.size for b in blocks]),

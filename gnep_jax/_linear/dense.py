@@ -30,6 +30,7 @@ class Dense(Linearisation):
         self.system, self._xp = system, system.xp
         found = system.call(_derivatives, x, y, known)
         self.values, self.curvature, self.slopes, self.forces = found
+        self._sizes = [abs(matrix) for matrix in found[1:]]
 
     def apply_jacobian(self, dx: Array) -> Array:
         return dx @ self.slopes
@@ -41,13 +42,13 @@ class Dense(Linearisation):
         return self.slopes @ dy
 
     def row_sums(self, lengths: Array) -> tuple[Array, Array]:
-        return lengths @ abs(self.curvature), lengths @ abs(self.slopes)
+        return lengths @ self._sizes[0], lengths @ self._sizes[1]
 
     def column_sums(self, by_gradient: Array, by_constraint: Array) -> tuple[Array, Array]:
-        return abs(self.curvature) @ by_gradient, by_constraint @ abs(finite(self.slopes)).T
+        return self._sizes[0] @ by_gradient, by_constraint @ abs(finite(self.slopes)).T
 
     def transpose_sums(self, y: Array) -> Array:
-        return abs(self.forces) @ abs(y)
+        return self._sizes[2] @ abs(y)
 
     def squared_norms(self, lengths: Array) -> Array:
         return ((self.slopes * lengths[:, None]) ** 2).sum(axis=0)
@@ -77,7 +78,12 @@ class Dense(Linearisation):
         return self._xp.concatenate(shifts)[order]
 
     def _matrix(self, terms: Terms) -> Array:
-        matrix = self.curvature + (self.slopes * terms.weights[None, :]) @ self.forces.T
+        slopes, weights, forces = self.slopes, terms.weights, self.forces
+        if self._xp.is_host and not weights.all():  # few constraints are active in the finish
+            active = weights.nonzero()[0]
+            slopes, weights, forces = slopes[:, active], weights[active], forces[:, active]
+        matrix = (slopes * weights[None, :]) @ forces.T
+        matrix += self.curvature
         matrix *= terms.length[:, None] / terms.gradient[None, :]
         matrix = direct.plus_diagonal(matrix, terms.diagonal)
         if terms.projection is None:

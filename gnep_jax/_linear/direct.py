@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from gnep_jax._common.namespaces import namespace_of
 from gnep_jax._common.native.translation import ELIMINATION
 
 # Up to this size, elimination in array operations beats a call to LAPACK.
@@ -42,9 +41,10 @@ def plus_diagonal(matrix: Any, diagonal: Any) -> Any:
 
 def nudged(matrix: Array) -> Array:
     """A few units in the last place on the diagonal keep a singular matrix from a zero pivot."""
-    xp = namespace_of(matrix)
-    diagonal = xp.eye(len(matrix), dtype=bool)
-    return xp.where(diagonal, matrix * (1 + 8 * np.finfo(matrix.dtype).eps), matrix)
+    nudge = 8 * np.finfo(matrix.dtype).eps
+    if isinstance(matrix, np.ndarray):
+        return plus_diagonal(matrix.copy("K"), nudge * matrix.diagonal())
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix * (1 + nudge), matrix)
 
 
 def factor(matrix: Array) -> Callable[[Array], Array]:

@@ -244,6 +244,10 @@ class Solution:
         vars(twin).update(_host=self, _layout=self._layout)
         return twin
 
+    def _in_numpy(self) -> Solution:
+        """As `jax.device_get`, without making JAX arrays that no one has asked for."""
+        return jax.device_get(self) if self._host is None else self._host
+
     def _on_host(self, method: str) -> Self:
         if is_traced(self):
             raise TypeError(f"`{method}` needs values. Call it outside jit, vmap and grad.")

@@ -119,7 +119,7 @@ def _full_pass(
     if (path := search.attempt.homotopy) is not None:
         pull = xp.when(phase == Phase.HOMOTOPY, partial(homotopy.pull, path, trial.x), xp.zeros_like(trial.x))
     point = examine(
-        problem, trial, linear, y, pull=pull, lengths_are_open=phase == Phase.START, must_test=is_active_set | ~may_step
+        problem, trial, linear, y, pull=pull, lengths_are_open=np.False_ | (phase == Phase.START), must_test=is_active_set | ~may_step
     )
     after, move, report, mover = attempt.advance(problem, strategy, search.attempt, point, may_step)
 

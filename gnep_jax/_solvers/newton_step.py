@@ -52,8 +52,8 @@ def project_gradient(
 ) -> tuple[ByVariable, Operator | None]:
     """The gradient as (x - P(x - t gradient)) / t on projected domains, and the Jacobian of P."""
     xp, domains = system.xp, system.domains
-    gradient = xp.where(domains.is_fixed, 0, gradient)
-    if not domains.is_projected.any():
+    gradient = domains.unless_fixed(gradient)
+    if not domains.has_projection:
         return gradient, None
     stride = scales.length / scales.gradient
     source = (x - stride * gradient).astype(system.dtype)
@@ -99,7 +99,7 @@ class NewtonSystem:
         costs = system.layout.variables.spread(players_costs(system, scales))
         balance = xp.sqrt(costs) / xp.sqrt(scales.gradient * scales.length)
         self.terms = Terms(
-            xp.where(system.domains.is_fixed, stiffest**3, diagonal),
+            system.domains.unless_fixed(diagonal, stiffest**3),
             self.weights[: system.m],
             scales.gradient * balance,
             scales.length * balance,
@@ -151,8 +151,7 @@ class NewtonSystem:
         return dx, y + xp.where(constraints.is_bound, self.weights, 1) * constraints.signed(dy, dx)
 
     def _unscaled(self, move: ByVariable) -> ByVariable:
-        system = self.constraints.system
-        return system.xp.where(system.domains.is_fixed, 0, self.terms.length * move)
+        return self.constraints.system.domains.unless_fixed(self.terms.length * move)
 
     def _rhs(self, residual: Residual) -> ByVariable:
         constraints, terms = self.constraints, self.terms

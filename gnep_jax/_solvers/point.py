@@ -101,7 +101,7 @@ def examine(
     g = constraints.values(values.constraints, x)
     length = scaling.complete_lengths(system, x, trial.length)
     sizes = xp.select(lengths_are_open, trial.length, length)
-    terms = scaling.term_sizes(linear, y, xp.where(system.domains.is_fixed, 0, sizes))
+    terms = scaling.term_sizes(linear, y, system.domains.unless_fixed(sizes))
     scales = scaling.scales_from(linear, constraints, g, length, terms, trial.gradient_unit)
     gradient, projection = newton_step.project_gradient(system, x, values.gradient + pull, scales)
     residuals = _scaled_residuals(problem, x, y, values.constraints, gradient, scales)
@@ -116,7 +116,9 @@ def examine(
         is_near = residual <= xp.maximum(PROMISING, tol)
         errors = xp.when(must_test | is_near, stopping_test, termination.untested(system))
     else:
-        errors = stopping_test()
+        # The start is never returned untested, so it matters only if it is feasible.
+        is_needed = ~lengths_are_open | (residuals[0] <= tol)
+        errors = xp.cond(is_needed, stopping_test, lambda: termination.untested(system))
     everything = xp.concatenate([x, gradient, values.constraints, values.costs, terms.slope])
     is_finite = xp.isfinite(everything).all() & system.domains.is_valid
     passes = is_finite & (errors.worst <= tol)

@@ -37,7 +37,7 @@ class Problem:
         xp, eps = self.xp, system.eps
         given = xp.where(~request.warm & (abs(request.x) < eps**1.5), 0, request.x)
         self.request, self.start = request._replace(x=given), system.starting_point(given)
-        if system.domains.is_projected.any():
+        if system.domains.has_projection:
             # So is what a projection, guarded against a root of 0, makes of 0.
             self.start = xp.where((given == 0) & (abs(self.start) < eps**0.75), 0, self.start)
 

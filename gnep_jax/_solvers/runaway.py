@@ -116,7 +116,7 @@ class Growth:
         to_bottom = xp.minimum(min(_PARABOLA_SAFETY, reach) * abs(slope) / curvature, reach)
         lengths = xp.where(curvature > eps**_SUSPECT * self._baseline.gradient, to_bottom, reach)
         relief = abs(slope) * xp.minimum(room, lengths * scales.length)
-        if domains.is_projected.any():
+        if domains.has_projection:
             variables = system.layout.variables
             steepest = xp.maximum(variables.spread(variables.max(abs(slope))), eps**2)
             leap = reach * scales.length * slope / steepest

@@ -85,7 +85,7 @@ def lengths_from_neighbours(
     shortfall = finite(violation(system, g) / terms.slope)
     short = by_constraint * (shortfall > 1)
     curved, (sloped, weight, stretched) = linear.column_sums(
-        xp.where(domains.is_fixed, 0, inverse(by_gradient)),
+        domains.unless_fixed(inverse(by_gradient)),
         xp.stack([by_constraint, short, short * shortfall]),
     )
     # A constraint that the start all but touches must not make its variables' lengths vanish.
@@ -100,10 +100,16 @@ def complete_lengths(system: System, x: ByVariable, length: ByVariable) -> ByVar
     xp, domains = system.xp, system.domains
     length = xp.maximum(length, abs(x))
     # A projection mixes its variables, so they share one unit.
-    length = xp.where((length == 0) | domains.is_projected, domains.pooled(length), length)
-    width = xp.where(domains.is_fixed, np.inf, domains.upper - domains.lower)
+    borrows = (length == 0) | domains.is_projected
+
+    def pooled() -> ByVariable:
+        found = xp.where(borrows, domains.pooled(length), length)
+        return xp.where(found == 0, 1, found)
+
+    length = xp.unless_idle(borrows, pooled, length)
+    width = domains.unless_fixed(domains.upper - domains.lower, np.inf)
     least = np.finfo(system.dtype).tiny ** 0.3  # so that a cost, length² × H, does not underflow
-    return xp.minimum(xp.where(length == 0, 1, xp.maximum(length, least)), width)
+    return xp.minimum(xp.maximum(length, least), width)
 
 
 def decay_lengths(system: System, length: ByVariable, first: ByVariable) -> ByVariable:
@@ -162,7 +168,7 @@ def equilibrated(linear: Linearisation, constraints: Constraints, length: ByVari
 
     ones = xp.ones(system.n, system.dtype), xp.ones(system.m, system.dtype)
     of_x, of_y = xp.fori_loop(_EQUILIBRATION_SWEEPS, sweep, ones)
-    size = xp.nanmedian(xp.where(system.domains.is_fixed, np.nan, length / of_x))
+    size = xp.nanmedian(system.domains.unless_fixed(length / of_x, np.nan))
     value, multiplier = size * constraints.unsigned(1 / of_y, of_x), size * constraints.unsigned(of_y, 1 / of_x)
     return Scales(size * of_x, size / of_x, value, value, multiplier, value * multiplier)
 
@@ -196,7 +202,7 @@ def _gradient_units(
     gradient = xp.maximum(xp.maximum(terms.objective, force), terms.curvature)
     # With no cost of its own, a variable's unit would vanish along with its multipliers.
     gradient = xp.maximum(gradient, xp.where(terms.objective == 0, last, _GRADIENT_DECAY * last))
-    gradient = xp.where(domains.is_fixed, 0, gradient)
+    gradient = domains.unless_fixed(gradient)
 
     # Variables with no terms borrow the size of their player's costs, or of any player's.
     costs = variables.max(gradient * length)
@@ -210,7 +216,7 @@ def _constraint_costs(
 ) -> ByConstraint:
     """The cost of moving a constraint by its `slope`: slope² / (G D⁻¹ Gᵀ), for D = gradient / length."""
     system, xp = linear.system, linear.system.xp
-    root = xp.where(system.domains.is_fixed, 0, xp.sqrt(length / gradient))
+    root = system.domains.unless_fixed(xp.sqrt(length / gradient))
     owners, compliance = owners_costs(system, costs), xp.zeros_like(terms.slope)
     first_common = system.layout.common.start
     if first_common < system.m:

@@ -82,18 +82,18 @@ def errors(system: System, values: Values, x: ByVariable, y: ByConstraint, terms
     if system.m:
         # Huge multipliers that cancel each other must not excuse a gradient that is left over.
         # They count for at most ε^-0.2 times the terms of the player's own cost.
-        own = xp.where(domains.is_fixed, 0, (terms.curvature + terms.objective) * size)
+        own = domains.unless_fixed((terms.curvature + terms.objective) * size)
         cap = variables.spread(variables.sum(own)) * system.eps**-0.2
         scale = scale + xp.minimum(terms.forces, xp.where(cap > 0, cap / size, np.inf))
 
     # Either the gradient is 0, or the variable lies on the bound that it is pushed against.
     free = relative(gradient, scale)
     room = xp.where(gradient > 0, x - domains.lower, domains.upper - x)
-    blocked = xp.where(domains.is_fixed, 0, relative(xp.minimum(room, 1 + 2 * size), size))
+    blocked = domains.unless_fixed(relative(xp.minimum(room, 1 + 2 * size), size))
     on_bound = domains.is_fixed | (blocked < free)
     error, normal = xp.where(on_bound, blocked, free), xp.where(on_bound, -gradient, 0)
 
-    if domains.is_projected.any():
+    if domains.has_projection:
         # x = P(x - t F), with the stride t that turns the largest term into the largest variable.
         whole, reach = domains.pooled(xp.maximum(scale, abs(gradient))), domains.pooled(size)
         stride = xp.where(reach > 0, reach, 1) / xp.where(whole > 0, whole, 1)

@@ -5,7 +5,6 @@ SciPy's SuperLU takes any matrix. QDLDL, if it is installed, is quicker on symme
 
 from __future__ import annotations
 
-import copy
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +16,7 @@ from scipy.sparse import csc_array, csc_matrix
 from scipy.sparse.linalg import splu
 
 from gnep_jax._linear.sparse import ordering
+from gnep_jax._linear.sparse.host import with_values
 
 # From a right-hand side, and whether to transpose, to the solution.
 Inverse = Callable[[np.ndarray, bool], np.ndarray]
@@ -67,9 +67,7 @@ class Elimination:
         """In the order of elimination."""
         values = np.append(entries, 0)[self._arrangement]
         values[self._diagonal] += diagonal
-        matrix = copy.copy(self._blank)  # a tenth of the time of SciPy's constructor
-        matrix.data = values
-        return matrix
+        return with_values(self._blank, values)
 
     def factor(self, matrix: csc_array) -> Inverse | None:
         """None stands for a matrix that has no factors."""

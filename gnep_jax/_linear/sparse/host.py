@@ -16,6 +16,13 @@ def widened(leaf: Any) -> Any:
     return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
 
+def with_values(matrix: Any, values: np.ndarray) -> Any:
+    """A SciPy matrix of the same pattern, in a twentieth of the time of its constructor."""
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=values)
+    return twin
+
+
 def on_host(function: Callable[..., Any], like: Any, *inputs: Any) -> Any:
     """`function(*inputs)` in float64, as arrays `like` these. It must change none of its inputs."""
     kinds = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), like)

@@ -41,8 +41,13 @@ def sparse_linearizer(system: System, analysis: Analysis) -> Linearizer:
         known = jacobian.constant_parts(system.parameters)
         evaluate = partial(_ByColours(jacobian), system, known=known)
 
+    last: list[Any] = []
+
     def linearize(x: Array, y: Array) -> Sparse:
-        values, entries = evaluate(x, y)
+        # On the host, a phase often begins at the point where another has ended.
+        if not (system.xp.is_host and last and (x == last[0]).all() and (y == last[1]).all()):
+            last[:] = x, y, evaluate(x, y)
+        values, entries = last[2]
         values = system.evaluate(x, y) if values is None else Values(*values)
         return Sparse(system, analysis, values, entries)
 
@@ -66,6 +71,8 @@ def _square(entries: Array) -> Array:
 
 
 class Sparse(Augmented):
+    softening = 1e-3  # no weight multiplies a gap here, so stiffer ones cost no digits
+
     def __init__(self, system: System, analysis: Analysis, values: Values, entries: Array) -> None:
         self.system, self.analysis, self.values, self.entries = system, analysis, values, entries
         self._times = partial(analysis.products.times, entries)

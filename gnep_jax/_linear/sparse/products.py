@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -14,6 +13,7 @@ from scipy.sparse import csr_array
 
 from gnep_jax._common.namespaces import namespace_of
 from gnep_jax._linear.sparse.colouring import pick
+from gnep_jax._linear.sparse.host import with_values
 from gnep_jax._linear.sparse.jacobian import SUMS, JacobianPattern
 
 _GROWTH = 3  # rows whose lengths lie within this factor are padded alike
@@ -60,8 +60,7 @@ class _HostBlock:
     def times(self, entries: Any, change: Callable[[Any], Any], vector: Any) -> Any:
         known, matrix = self._last.get(change, (None, self._places))
         if known is not entries:
-            matrix = copy.copy(self._places)  # a tenth of the time of SciPy's constructor
-            matrix.data = change(entries[self._places.data])
+            matrix = with_values(self._places, change(entries[self._places.data]))
             self._last[change] = entries, matrix
         return matrix @ vector
 

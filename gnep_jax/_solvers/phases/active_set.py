@@ -183,9 +183,9 @@ def _after_step(
     change = xp.maximum(x_change, xp.largest((y - point.y) / y_unit))
 
     # A small value is rounded to 0 if it is still falling, or if it is the noise of this step.
-    # Every other step leaves the noise alone, since a new, tiny value may be right.
+    # A new, tiny value may be right, so every other step counts only the solve's own error as noise.
     small = system.eps**0.375
-    noise = xp.select(state.steps & 1 == 1, xp.minimum(system.eps**0.25 * change, small), 0.0)
+    noise = xp.minimum(change * xp.select(state.steps & 1 == 1, system.eps**0.25, system.eps**0.5), small)
 
     def rounded(old: ByVariable, new: ByVariable, unit: ByVariable) -> ByVariable:
         size = abs(new)
@@ -216,5 +216,5 @@ def _round(problem: Problem, point: Point, active: RowMask) -> tuple[ByVariable,
 def _absolute_residual(problem: Problem, point: Point) -> Scalar:
     """The KKT residual of a rounded point, in the user's units."""
     xp, system, (gradient, g, _) = problem.xp, problem.system, point.linear.values
-    free = xp.where(system.domains.is_fixed, 0, gradient + point.errors.normal)
+    free = system.domains.unless_fixed(gradient + point.errors.normal)
     return xp.largest(xp.concatenate([free, scaling.violation(system, g), point.y * g]))

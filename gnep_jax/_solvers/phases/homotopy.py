@@ -79,7 +79,7 @@ def init(problem: Problem, baseline: Baseline, point: Point, draw: Count) -> tup
     homotopy = Homotopy(
         anchor=point.x,
         stiffness=_STIFFNESS * scales.gradient / scales.length,
-        offset=xp.where(system.domains.is_fixed, 0, -gradient),
+        offset=system.domains.unless_fixed(-gradient),
         weight=xp.where(has_slack, y * slack, 0),
         softness=softness,
         relaxation=xp.where(constraints.is_domain, 0, g + has_slack * slack - softness * y),

@@ -143,7 +143,7 @@ class _Subproblem:
         self.at = Subproblem(iterate, point.g, scales, schedule.penalised_rows(strategy.barrier_only))
         gradient = point.gradient + point.linear.apply_transpose(y[: constraints.m] - point.y)
         gradient += constraints.bound_sum(y, signed=True)
-        self._gradient = xp.where(problem.system.domains.is_fixed, 0, gradient)
+        self._gradient = problem.system.domains.unless_fixed(gradient)
 
         # The step aimed at the last point's subproblem, so it is judged in that point's units.
         self.aimed = schedule.equations(self.at._replace(scales=state.region.scales), state.outer)

@@ -97,13 +97,13 @@ def step(problem: Problem, state: State, trial: Trial, linear: Linearisation, ma
     xp, system, constraints = problem.xp, problem.system, problem.constraints
     g, gradient = constraints.values(linear.values.constraints, trial.x), linear.values.gradient
     terms = abs(gradient - linear.apply_transpose(trial.y)) + linear.row_sums(abs(trial.x))[0]
-    terms, now = xp.where(system.domains.is_fixed, 0, terms), state.iterate._replace(x=trial.x)
+    terms, now = system.domains.unless_fixed(terms), state.iterate._replace(x=trial.x)
     now, gradient, scales = xp.when(
         state.steps == 0,
         lambda: _first_multipliers(problem, state.scales, linear, trial.x, g, terms),
         (now, gradient, state.scales),
     )
-    gradient = xp.where(system.domains.is_fixed, 0, gradient)
+    gradient = system.domains.unless_fixed(gradient)
     violation = xp.where(constraints.is_one_sided, g + now.slack, g)
     measures = _measure(problem, scales, now, gradient, violation, terms)
 

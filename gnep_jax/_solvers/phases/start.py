@@ -39,7 +39,10 @@ def step(problem: Problem, state: State, point: Point, is_first_attempt: Flag) -
     is_near = is_first_attempt & point.is_finite & _is_near(problem, point)
     length = xp.select(again, found, scaling.complete_lengths(system, point.x, found))
     outcome = first_that_holds(problem, (~again & is_near, Outcome.NEAR), (~again, Outcome.GAVE_UP))
-    return State(state.sweeps + 1), no_move(problem, point.trial._replace(length=length), outcome)
+    trial = point.trial._replace(length=length)
+    if problem.has_stages:
+        trial = xp.when(~again & is_near, lambda: _with_units_of_all_stages(problem, trial, point), trial)
+    return State(state.sweeps + 1), no_move(problem, trial, outcome)
 
 
 def off_bounds(problem: Problem, trial: Trial) -> Trial:
@@ -49,6 +52,15 @@ def off_bounds(problem: Problem, trial: Trial) -> Trial:
         touches = side.present & (side.sign * (side.limit - x) < _TOUCHING * trial.length)
         x = problem.xp.where(touches, side.limit - side.sign * _PUSH * trial.length, x)
     return trial._replace(x=x)
+
+
+def _with_units_of_all_stages(problem: Problem, trial: Trial, point: Point) -> Trial:
+    """A state or control that has died away late in one plan may still move in the next."""
+    stages = problem.system.traced_game.stages
+    assert stages is not None
+    column = np.argsort(stages.ravel()) % stages.shape[1]
+    length, gradient = (unit[stages].max(axis=0)[column] for unit in (trial.length, point.scales.gradient))
+    return trial._replace(length=length, gradient_unit=gradient)
 
 
 def _is_near(problem: Problem, point: Point) -> Flag:
