@@ -12,7 +12,7 @@ from jax import lax
 
 import gnep_jax as gnep
 from gnep_jax._kkt import sharing
-from gnep_jax._run import kernel
+from gnep_jax._run import kernel, tiers
 
 SMALL = np.linspace(-1, 1, 3)
 LARGE = np.linspace(0, 1, 1500)  # still compiled in, but too large to be a literal
@@ -109,7 +109,7 @@ def check(seed):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    kernel.INTERPRETED_SOLVES = 0  # only compiled code can abort
+    tiers.NATIVE_SOLVES = tiers.XLA_EVALUATIONS = 0  # only compiled code can abort
     for seed in range(*map(int, sys.argv[1:])):
         check(seed)
     # Again as XLA's single kernel, which takes the games that the native code cannot.

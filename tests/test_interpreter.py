@@ -9,7 +9,7 @@ import gnep_jax as gnep
 from gnep_jax._common.compiling import Compiled
 from gnep_jax._common.interpreter import operations
 from gnep_jax._common.interpreter.program import NotWorthItError, Program
-from gnep_jax._run.kernel import INTERPRETED_SOLVES
+from gnep_jax._run.tiers import NATIVE_SOLVES
 from tests.sample_programs import (
     arithmetic,
     assert_as_xla,
@@ -56,7 +56,7 @@ def test_printing_in_a_function_is_not_lost(capsys):
 @pytest.mark.parametrize("name", ["A.3", "A.14", "A.16a"])
 def test_a_game_is_compiled_once_it_is_solved_often_and_its_answer_stays(name, compilations):
     problem = gnep.problems.load(name)
-    sols = [gnep.solve(problem.game, problem.starts[0]) for _ in range(INTERPRETED_SOLVES)]
+    sols = [gnep.solve(problem.game, problem.starts[0]) for _ in range(NATIVE_SOLVES)]
     assert not any("backend" in event for event in compilations)
     last = gnep.solve(problem.game, problem.starts[0])
     assert any("backend" in event for event in compilations)

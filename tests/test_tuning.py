@@ -21,7 +21,7 @@ from gnep_jax._common import process, xla
 from gnep_jax._common.compiling import Compiled, Outermost
 from gnep_jax._common.native import machine
 from gnep_jax._kkt import memory
-from gnep_jax._run import kernel
+from gnep_jax._run import tiers
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.usefixtures("fresh_programs")
@@ -48,7 +48,7 @@ def in_a_child(*arguments):
 
 def most_kernels(call, folder):
     """How many kernels but copies the busiest program of a repeated call runs, by the profiler."""
-    for _ in range(kernel.INTERPRETED_SOLVES + 1):
+    for _ in range(tiers.NATIVE_SOLVES + 1):
         call()
     with jax.profiler.trace(folder):
         jax.block_until_ready(call())

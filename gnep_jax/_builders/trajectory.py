@@ -346,7 +346,10 @@ class TrajectoryGame(Game):
 @lru_cache(8)
 def _one_stage_later(layout: Layout, horizon: int) -> list[np.ndarray]:
     """The indices that move the variables, and the constraints, up by one stage."""
-    order, later = np.arange(layout.constraints.size), np.minimum(np.arange(horizon) + 1, horizon - 1)
+    order, later = (
+        np.arange(layout.constraints.size),
+        np.minimum(np.arange(horizon) + 1, horizon - 1),
+    )
     constraints = [t for k in range(len(layout.blocks)) for _, t in layout.cut(order, k)]
     variables = layout.variable_layout.split(np.arange(layout.variable_layout.size))
     return [

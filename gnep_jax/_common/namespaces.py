@@ -43,7 +43,9 @@ class Namespace:
         """One of two pytrees of the same shapes, by a single flag."""
         raise NotImplementedError
 
-    def cond(self, condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    def cond(
+        self, condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+    ) -> Tree:
         """As `select`, but only the chosen one is computed."""
         raise NotImplementedError
 
@@ -93,7 +95,9 @@ class _NumPy(Namespace):
     def select(self, condition: Any, if_true: Any, if_false: Any) -> Any:
         return if_true if condition else if_false
 
-    def cond(self, condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    def cond(
+        self, condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+    ) -> Tree:
         return if_true() if condition else if_false()
 
     def when(self, condition: Any, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -134,7 +138,9 @@ class _Jax(Namespace):
 
         return jax.tree.map(chosen, if_true, if_false)
 
-    def cond(self, condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    def cond(
+        self, condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]
+    ) -> Tree:
         if isinstance(condition, bool | np.bool_):
             return if_true() if condition else if_false()
         return lax.cond(condition, lambda: _uniform(if_true()), lambda: _uniform(if_false()))

@@ -33,7 +33,7 @@ class Staged:
         with suppress(NotWorthItError):
             self._program = Program(closed, count)
         self._interprets = self._program is not None
-        self._compiled = Outermost(self._varying_results, interpreted=0)
+        self._compiled = Outermost(self._varying_results, None, 0)
 
     def bind(self, fixed: Any) -> Callable[..., Any]:
         """The function of the other inputs' leaves. Its results are NumPy arrays."""

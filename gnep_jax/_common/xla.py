@@ -55,6 +55,7 @@ def _internal(module: str, name: str) -> Any:
         return None
 
 
+_ad = _internal("jax.interpreters", "ad")
 _batchers = _internal("jax.interpreters.batching", "fancy_primitive_batchers")
 _canonicalize = _internal("jax._src.dtypes", "canonicalize_value")
 _dce_jaxpr = _internal("jax.interpreters.partial_eval", "dce_jaxpr")
@@ -198,6 +199,17 @@ def define_rules(
         return _mlir.lower_fun(local if is_local else portable)(context, *operands, **settings)
 
     _mlir.register_lowering(primitive, lower)
+    _batchers[primitive] = batched
+    return True
+
+
+def define_linear_rules(primitive: Any, transpose: Function, batched: Function) -> bool:
+    """Make `primitive` linear, and compile it as its own implementation. The result says if that
+    could be arranged."""
+    if _ad is None or _mlir is None or _batchers is None:
+        return False
+    _ad.deflinear2(primitive, transpose)
+    _mlir.register_lowering(primitive, _mlir.lower_fun(primitive.impl))
     _batchers[primitive] = batched
     return True
 

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.compiling import Compiled
+from gnep_jax._common.linear_map import LinearMap
 from gnep_jax._common.xla import eagerly, is_eager, is_known, is_staged
 from gnep_jax._derivatives.sensitivity import Linearised
 from gnep_jax._kkt.traced_game import Parameters
@@ -120,11 +121,25 @@ def _with_derivative(plan: Plan) -> Callable[[Solution, Parameters], Solution]:
                 changes = _product(
                     matrix, moving, tuple(np.shape(getattr(zero, n)) for n in _MOVED)
                 )
+        elif is_known(solution, parameters) and not is_staged():
+            changes = _large_tangent(plan, solution, moving)((solution, parameters), list(moving.values()))
         changes = changes or tangent(solution, parameters, moving)
         return solution, dataclasses.replace(zero, **dict(zip(_MOVED, changes, strict=True)))
 
     tied.defjvp(standard(rule), symbolic_zeros=True)
     return tied
+
+
+def _large_tangent(plan: Plan, solution: Solution, moving: Changes) -> LinearMap:
+    """`_tangent` as a function of a solution and its parameters, and of the changes."""
+    places = tuple(moving)
+
+    def function(fixed: tuple[Solution, Parameters], changes: list[Array]) -> list[Array]:
+        return _tangent(plan, *fixed, dict(zip(places, changes, strict=True)))
+
+    outputs = [getattr(solution, name) for name in _MOVED]
+    key = "large tangent", *plan[1:], places, solution._weights is None
+    return plan.traced_game.cached(key, lambda: LinearMap(function, list(moving.values()), outputs))
 
 
 def _jacobian(plan: Plan, solution: Solution, parameters: Parameters, moving: Changes) -> Array:

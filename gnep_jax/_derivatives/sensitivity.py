@@ -79,11 +79,15 @@ class Linearised:
         self.weak = weak & constraints.present & ~constraints.is_equality
         strong = active & ~self.weak
         self.held = strong & ~constraints.is_bound
-        self.pinned = system.domains.is_fixed | (constraints.bound_sum(1.0 * strong, signed=False) > 0)
+        self.pinned = system.domains.is_fixed | (
+            constraints.bound_sum(1.0 * strong, signed=False) > 0
+        )
         self.on_lower = gradient > 0
 
         _, projection = newton_step.project_gradient(system, x, gradient, scales)
-        soft = jnp.where(self.weak, scales.value / scales.multiplier, jnp.where(self.held, 0, np.inf))
+        soft = jnp.where(
+            self.weak, scales.value / scales.multiplier, jnp.where(self.held, 0, np.inf)
+        )
         self.matrix = newton_step.NewtonSystem(self.linear, constraints, soft, scales, projection)
         terms = self.matrix.terms
         diagonal = jnp.where(self.pinned, stiffness(system.dtype) ** 3, terms.diagonal)
@@ -101,7 +105,9 @@ class Linearised:
         return jnp.concatenate([x / self.scales.length, y / self.scales.multiplier])
 
     def variables(self, z: Array) -> tuple[Array, Array]:
-        return z[: self.constraints.n] * self.scales.length, z[self.constraints.n :] * self.scales.multiplier
+        return z[: self.constraints.n] * self.scales.length, z[
+            self.constraints.n :
+        ] * self.scales.multiplier
 
     def equations(self, z: Array, parameters: Parameters) -> tuple[Array, Values]:
         system, scales = System(self.traced_game, parameters), self.scales
@@ -186,7 +192,9 @@ class Linearised:
         z, residual, _, _ = jax.lax.while_loop(improving, refine, start)
         consistent = largest(residual) <= 10 * self.eps**0.5 * size
         # If the solve's own error could move x this much, the matrix is singular within it.
-        determined = largest(z[: self.constraints.n]) * jnp.maximum(self.error, self.eps) <= 0.03 * size
+        determined = (
+            largest(z[: self.constraints.n]) * jnp.maximum(self.error, self.eps) <= 0.03 * size
+        )
         return z, consistent & determined
 
     def _checked(
@@ -209,7 +217,9 @@ class Linearised:
         return solved, response
 
     def _noise(self) -> Array:
-        noise = jnp.asarray(np.random.default_rng(0).normal(size=self.constraints.n), self.system.dtype)
+        noise = jnp.asarray(
+            np.random.default_rng(0).normal(size=self.constraints.n), self.system.dtype
+        )
         # XLA takes seconds to fold what follows from a long constant.
         return noise if self.augmented is None else jax.lax.optimization_barrier(noise)
 

@@ -15,7 +15,14 @@ from jax import Array
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.arrays import is_traced, namespace
 from gnep_jax._common.namespaces import namespace_of
-from gnep_jax._kkt.traced_game import Bounded, Captured, Parameters, Program, TracedDomain, TracedGame
+from gnep_jax._kkt.traced_game import (
+    Bounded,
+    Captured,
+    Parameters,
+    Program,
+    TracedDomain,
+    TracedGame,
+)
 from gnep_jax._model.domain import AbstractDomain, Polyhedron
 from gnep_jax._model.entry import Entry
 

@@ -47,7 +47,9 @@ class HostSystem(System):
 
         def outline(leaf: Any) -> jax.ShapeDtypeStruct:
             array = np.asarray(leaf)
-            return jax.ShapeDtypeStruct(array.shape, dtype if array.dtype.kind == "f" else array.dtype)
+            return jax.ShapeDtypeStruct(
+                array.shape, dtype if array.dtype.kind == "f" else array.dtype
+            )
 
         return Staged(of_parameters, self.parameters, jax.tree.map(outline, inputs))
 

@@ -195,7 +195,9 @@ class System:
 
     def _rollout(self, x: Array) -> Array:
         assert self.traced_game.rollout is not None
-        return self.traced_game.rollout(self.parameters, np.int32(0), *self.variable_layout.split(x))
+        return self.traced_game.rollout(
+            self.parameters, np.int32(0), *self.variable_layout.split(x)
+        )
 
     def _placed(self, index: int, member: Array, own: Array, parts: Sequence[Array]) -> list[Any]:
         entry, placed = self.variable_layout.entries[index], list[Any](parts)

@@ -220,7 +220,9 @@ def chosen(system: System, choice: Any) -> AbstractLinearSolver:
 
 
 def _automatic(system: System) -> AbstractLinearSolver:
-    is_structured = system.traced_game.stages is not None or system.traced_game.aggregate is not None
+    is_structured = (
+        system.traced_game.stages is not None or system.traced_game.aggregate is not None
+    )
     # The host finds such a structure in the sparse matrix, and needs no tracing to use it.
     if system.xp.is_host and is_structured and system.n > STRUCTURE_PAYS and _is_sparse(system):
         return SparseSolver()

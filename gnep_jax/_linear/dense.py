@@ -91,7 +91,9 @@ class Dense(Linearisation):
         return self._xp.by_row(terms.project)(matrix, self._xp.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _derivatives(system: System, x: Array, y: Array, known: Known) -> tuple[Values, Array, Array, Array]:
+def _derivatives(
+    system: System, x: Array, y: Array, known: Known
+) -> tuple[Values, Array, Array, Array]:
     """The values, Hᵀ, Gᵀ and E."""
     values, push = jax.linearize(lambda x: system.evaluate(x, y), x)
     n, unknown = system.n, [k for k in (0, 1) if known[k] is None]

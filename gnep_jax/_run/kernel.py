@@ -54,7 +54,9 @@ class Kernel:
         if native := self._native or self.native(request, parameters):
             return native.one(request, parameters)
         if self._single is None:
-            self._single = Outermost(self._run, one_kernel if fits_one_kernel(self._plan) else None, 0)
+            self._single = Outermost(
+                self._run, one_kernel if fits_one_kernel(self._plan) else None, 0
+            )
         return _as_asked(self._single(request, self._weighted(parameters)), parameters)
 
     @waiting()

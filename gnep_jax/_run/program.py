@@ -35,7 +35,9 @@ def _problem(plan: Plan, system: System, request: Any) -> Problem:
 
 def _solution(plan: Plan, problem: Problem) -> Solution:
     system, xp = problem.system, problem.xp
-    status, culprit, answer, counts, restarts, trail = loop.solve(problem, plan.history, plan.verbose)
+    status, culprit, answer, counts, restarts, trail = loop.solve(
+        problem, plan.history, plan.verbose
+    )
     steps = counts.main_steps, counts.finish_steps, counts.rescue_steps, counts.outer_steps
     tally = status, _stored(system, culprit), *steps, counts.evaluations, restarts, answer.found_in
 
@@ -58,5 +60,9 @@ def _solution(plan: Plan, problem: Problem) -> Solution:
 def _stored(system: System, culprit: Culprit) -> Any:
     """As one number, which is how `Tally.CULPRIT` and the solution file hold it."""
     xp, (kind, index) = system.xp, culprit
-    code = xp.select(kind == Blame.CONSTRAINT, index, xp.select(kind == Blame.PLAYER, system.m + index, -2 - index))
+    code = xp.select(
+        kind == Blame.CONSTRAINT,
+        index,
+        xp.select(kind == Blame.PLAYER, system.m + index, -2 - index),
+    )
     return xp.select(kind == Blame.NOTHING, -1, code)

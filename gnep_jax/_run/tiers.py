@@ -56,7 +56,9 @@ def for_batch(plan: Plan, cases: int, device: Any = None) -> Plan:
     """`plan`, decided for a whole batch, so that no result depends on how that is cut up."""
     kernel = kernel_for(plan, lean=True)
     expected = kernel.host_evaluations + cases * _USUAL_EVALUATIONS
-    pays = kernel.may_be_native or kernel.is_compiled or (expected > XLA_EVALUATIONS and _gains(plan))
+    pays = (
+        kernel.may_be_native or kernel.is_compiled or (expected > XLA_EVALUATIONS and _gains(plan))
+    )
     return plan._replace(on_host=_has_host(device) and not pays)
 
 
@@ -87,7 +89,9 @@ def _on_host(plan: Plan, kernel: Kernel, request: Any, parameters: Parameters) -
     return solution
 
 
-def _compiles(plan: Plan, kernel: Kernel, request: Any, parameters: Parameters, often: bool) -> bool:
+def _compiles(
+    plan: Plan, kernel: Kernel, request: Any, parameters: Parameters, often: bool
+) -> bool:
     if not _has_host():
         return True
     if (often or kernel.host_solves >= NATIVE_SOLVES) and kernel.native(request, parameters):
@@ -105,7 +109,9 @@ def _gains(plan: Plan) -> bool:
     """Whether XLA would be much quicker. A large game's time goes to the linear algebra."""
     game = plan.traced_game
     is_structured = game.stages is not None or game.aggregate is not None
-    return not plan.verbose and game.layout.variable_layout.size <= (STRUCTURE_PAYS if is_structured else SPARSITY_PAYS)
+    return not plan.verbose and game.layout.variable_layout.size <= (
+        STRUCTURE_PAYS if is_structured else SPARSITY_PAYS
+    )
 
 
 def run_many(

@@ -82,7 +82,9 @@ def init(problem: Problem, x: ByVariable, y: ByConstraint, length: ByVariable) -
     )
 
 
-def advance(problem: Problem, strategy: Strategy, attempt: Attempt, point: Point, may_step: Flag) -> Pass:
+def advance(
+    problem: Problem, strategy: Strategy, attempt: Attempt, point: Point, may_step: Flag
+) -> Pass:
     xp, phase = problem.xp, attempt.next.phase
     now = Pass(attempt, no_move(problem, point.trial), no_report(problem, point.y), phase)
 
@@ -96,17 +98,25 @@ def advance(problem: Problem, strategy: Strategy, attempt: Attempt, point: Point
     is_interior = (phase == Phase.INTERIOR) | (begins & point.is_finite & ~strategy.homotopy)
     now = xp.when(is_interior, partial(_interior, problem, strategy, now, point, may_step), now)
     if problem.restarts:
-        now = xp.when(phase == Phase.HOMOTOPY, partial(_homotopy, problem, now, point, may_step), now)
+        now = xp.when(
+            phase == Phase.HOMOTOPY, partial(_homotopy, problem, now, point, may_step), now
+        )
 
-    finishes = (phase == Phase.ACTIVE_SET) | ((phase != Phase.START) & (now.move.outcome == Outcome.NEAR))
+    finishes = (phase == Phase.ACTIVE_SET) | (
+        (phase != Phase.START) & (now.move.outcome == Outcome.NEAR)
+    )
     return xp.when(finishes, partial(_active_set, problem, now, point, may_step), now)
 
 
-def predict(problem: Problem, attempt: Attempt, linear: Linearisation, may_step: Flag) -> tuple[Attempt, Move]:
+def predict(
+    problem: Problem, attempt: Attempt, linear: Linearisation, may_step: Flag
+) -> tuple[Attempt, Move]:
     """A pass of the predictor-corrector phase, which needs no more of a point than `linear`."""
     xp, trial = problem.xp, attempt.next.trial
     assert attempt.predictor_corrector is not None
-    state, move = predictor_corrector.step(problem, attempt.predictor_corrector, trial, linear, may_step)
+    state, move = predictor_corrector.step(
+        problem, attempt.predictor_corrector, trial, linear, may_step
+    )
     attempt = attempt._replace(predictor_corrector=state)
     here = Place(Phase.PREDICTOR_CORRECTOR, move.trial)
 
@@ -131,8 +141,13 @@ def predict(problem: Problem, attempt: Attempt, linear: Linearisation, may_step:
 def _start(problem: Problem, strategy: Strategy, now: Pass, point: Point) -> Pass:
     xp, attempt, is_first = problem.xp, now.attempt, strategy.number == 0
     state, move = start.step(problem, attempt.start, point, is_first)
-    first_phase = xp.select(is_first & problem.predicts, Phase.BEFORE_PREDICTOR_CORRECTOR, Phase.BEFORE_MAIN)
-    main, is_near = Place(first_phase, start.off_bounds(problem, move.trial)), move.outcome == Outcome.NEAR
+    first_phase = xp.select(
+        is_first & problem.predicts, Phase.BEFORE_PREDICTOR_CORRECTOR, Phase.BEFORE_MAIN
+    )
+    main, is_near = (
+        Place(first_phase, start.off_bounds(problem, move.trial)),
+        move.outcome == Outcome.NEAR,
+    )
     here = Place(xp.select(is_near, Phase.ACTIVE_SET, Phase.START), move.trial)
     attempt = attempt._replace(
         next=xp.select(move.outcome == Outcome.GAVE_UP, main, here),
@@ -147,7 +162,9 @@ def _start(problem: Problem, strategy: Strategy, now: Pass, point: Point) -> Pas
 def _begin_predictor_corrector(problem: Problem, now: Pass, point: Point) -> Pass:
     state, trial = predictor_corrector.init(problem, point)
     place = problem.xp.select(
-        point.is_finite, Place(Phase.PREDICTOR_CORRECTOR, trial), Place(Phase.BEFORE_MAIN, point.trial)
+        point.is_finite,
+        Place(Phase.PREDICTOR_CORRECTOR, trial),
+        Place(Phase.BEFORE_MAIN, point.trial),
     )
     return now._replace(attempt=now.attempt._replace(next=place, predictor_corrector=state))
 
@@ -162,18 +179,28 @@ def _begin_main(problem: Problem, strategy: Strategy, now: Pass, point: Point) -
     def with_homotopy() -> Attempt:
         baseline = runaway.baseline_at(problem.system, point.scales, length)
         state, trial = homotopy.init(problem, baseline, point, strategy.number)
-        return attempt._replace(next=Place(Phase.HOMOTOPY, trial), homotopy=state, baseline=baseline)
+        return attempt._replace(
+            next=Place(Phase.HOMOTOPY, trial), homotopy=state, baseline=baseline
+        )
 
-    begun = xp.when(point.is_finite, lambda: xp.cond(strategy.homotopy, with_homotopy, with_interior), attempt)
+    begun = xp.when(
+        point.is_finite, lambda: xp.cond(strategy.homotopy, with_homotopy, with_interior), attempt
+    )
     outcome = xp.select(point.is_finite, Outcome.CONTINUE, Outcome.FAILED)
     return now._replace(attempt=begun, move=now.move._replace(outcome=outcome))
 
 
-def _interior(problem: Problem, strategy: Strategy, now: Pass, point: Point, may_step: Flag) -> Pass:
+def _interior(
+    problem: Problem, strategy: Strategy, now: Pass, point: Point, may_step: Flag
+) -> Pass:
     attempt = now.attempt
     is_near = partial(active_set.is_due, problem, attempt.active_set, point, attempt.baseline)
-    state, move, report = interior.step(problem, strategy, attempt.baseline, attempt.interior, point, may_step, is_near)
-    attempt = _after_main(problem, attempt._replace(interior=state), Phase.INTERIOR, move, state.outer.barrier)
+    state, move, report = interior.step(
+        problem, strategy, attempt.baseline, attempt.interior, point, may_step, is_near
+    )
+    attempt = _after_main(
+        problem, attempt._replace(interior=state), Phase.INTERIOR, move, state.outer.barrier
+    )
     return Pass(attempt, move, report, Phase.INTERIOR)
 
 
@@ -181,14 +208,22 @@ def _homotopy(problem: Problem, now: Pass, point: Point, may_step: Flag) -> Pass
     attempt = now.attempt
     assert attempt.homotopy is not None
     is_near = partial(active_set.is_due, problem, attempt.active_set, point, attempt.baseline)
-    state, move, report = homotopy.step(problem, attempt.baseline, attempt.homotopy, point, may_step, is_near)
-    attempt = _after_main(problem, attempt._replace(homotopy=state), Phase.HOMOTOPY, move, state.barrier)
+    state, move, report = homotopy.step(
+        problem, attempt.baseline, attempt.homotopy, point, may_step, is_near
+    )
+    attempt = _after_main(
+        problem, attempt._replace(homotopy=state), Phase.HOMOTOPY, move, state.barrier
+    )
     return Pass(attempt, move, report, Phase.HOMOTOPY)
 
 
-def _after_main(problem: Problem, attempt: Attempt, phase: Phase, move: Move, barrier: Scalar) -> Attempt:
+def _after_main(
+    problem: Problem, attempt: Attempt, phase: Phase, move: Move, barrier: Scalar
+) -> Attempt:
     place, last_try = Place(phase, move.trial), attempt.active_set
-    new_try = problem.xp.select(move.outcome == Outcome.NEAR, active_set.init(problem, last_try, barrier), last_try)
+    new_try = problem.xp.select(
+        move.outcome == Outcome.NEAR, active_set.init(problem, last_try, barrier), last_try
+    )
     return attempt._replace(next=place, fallback=place, active_set=new_try)
 
 
@@ -197,7 +232,9 @@ def _active_set(problem: Problem, now: Pass, point: Point, may_step: Flag) -> Pa
     state, move = active_set.step(problem, attempt.baseline, attempt.active_set, point, may_step)
     gives_up = move.outcome == Outcome.GAVE_UP
     if problem.predicts:
-        is_slow = (attempt.fallback.phase == Phase.PREDICTOR_CORRECTOR) & (move.outcome == Outcome.CONTINUE)
+        is_slow = (attempt.fallback.phase == Phase.PREDICTOR_CORRECTOR) & (
+            move.outcome == Outcome.CONTINUE
+        )
         gives_up |= is_slow & (state.steps > predictor_corrector.FINISH_STEPS)
     place = xp.select(gives_up, attempt.fallback, Place(Phase.ACTIVE_SET, move.trial))
     return Pass(attempt._replace(next=place, active_set=state), move, now.report, Phase.ACTIVE_SET)

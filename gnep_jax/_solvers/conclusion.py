@@ -70,7 +70,9 @@ def after_pass(problem: Problem, search: Search, point: Point, phase: Count, mov
     if problem.lean:
         is_clear = xp.when(converged, partial(_leaves_no_doubt, problem, point, move), np.False_)
         status = xp.select(is_clear, Status.CONVERGED, Status.STALLED)
-        search = search._replace(verdict=search.verdict._replace(status=status), done=np.False_ | has_ended)
+        search = search._replace(
+            verdict=search.verdict._replace(status=status), done=np.False_ | has_ended
+        )
     else:
         is_feasible = point.is_finite & (point.errors.summary[0] <= problem.request.tol)
         seen = search.verdict.saw_feasible_point | is_feasible
@@ -83,7 +85,9 @@ def after_pass(problem: Problem, search: Search, point: Point, phase: Count, mov
     # A saddle that an earlier attempt found is still a KKT point.
     is_stopped, status = move.outcome == Outcome.OUT_OF_STEPS, search.verdict.status
     status = xp.select(is_stopped & (status != Status.CONVERGED), Status.STEP_LIMIT, status)
-    return search._replace(verdict=search.verdict._replace(status=status), done=search.done | is_stopped)
+    return search._replace(
+        verdict=search.verdict._replace(status=status), done=search.done | is_stopped
+    )
 
 
 def going_to(search: Search, place: Place) -> Search:
@@ -106,27 +110,43 @@ def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move
         partial(_attempt_finding, problem, strategy, point, growth, phase, move),
     )
 
-    counted = verdict.count(problem, search.verdict, finding.status, finding.culprit, strategy.homotopy, growth.is_far)
+    counted = verdict.count(
+        problem, search.verdict, finding.status, finding.culprit, strategy.homotopy, growth.is_far
+    )
     counted = xp.select(finding.votes, counted, search.verdict)
     is_last = strategy.number + 1 >= (restarts.MOST_ATTEMPTS if problem.restarts else 1)
-    done = finding.is_answer | finding.is_final | (finding.votes & (verdict.is_settled(counted) | is_last))
+    done = (
+        finding.is_answer
+        | finding.is_final
+        | (finding.votes & (verdict.is_settled(counted) | is_last))
+    )
 
     # The last point is the answer where it is the evidence, or where a saddle has been escaped.
-    is_evidence = (finding.status == Status.INFEASIBLE) | (finding.status == Status.MULTIPLIERS_UNBOUNDED)
-    is_evidence = (is_evidence | (search.verdict.status == Status.CONVERGED)) & (counted.status == finding.status)
+    is_evidence = (finding.status == Status.INFEASIBLE) | (
+        finding.status == Status.MULTIPLIERS_UNBOUNDED
+    )
+    is_evidence = (is_evidence | (search.verdict.status == Status.CONVERGED)) & (
+        counted.status == finding.status
+    )
     last = history.answer(point, search.best.found_in, -1.0)
     best = xp.select((move.outcome == Outcome.FAILED) & is_evidence, last, search.best)
     # A point on a plateau gives way to any other.
-    best = best._replace(rank=xp.select(is_scan & finding.votes & ~finding.is_answer, np.inf, best.rank))
+    best = best._replace(
+        rank=xp.select(is_scan & finding.votes & ~finding.is_answer, np.inf, best.rank)
+    )
     search = search._replace(verdict=counted, best=best, done=done)
 
     def begin_scan() -> Search:
-        state, trial = scan.init(problem, point, finding.suspects, np.False_ | (move.outcome == Outcome.CONVERGED))
+        state, trial = scan.init(
+            problem, point, finding.suspects, np.False_ | (move.outcome == Outcome.CONVERGED)
+        )
         return going_to(search._replace(scan=state), Place(Phase.SCAN, trial))
 
     def restart() -> Search:
         moved, length = is_scan & scanned.has_moved, search.attempt.baseline.length
-        ending = restarts.Ending(point, length, finding.at_saddle, counted.saddles, moved, scanned.best)
+        ending = restarts.Ending(
+            point, length, finding.at_saddle, counted.saddles, moved, scanned.best
+        )
         following, attempt = restarts.restart(problem, strategy, ending)
         return search._replace(attempt=attempt, strategy=following)
 
@@ -153,11 +173,15 @@ def _attempt_finding(
     is_doubted = ~failed & ~at_saddle & is_flat.any()
     suspects = is_flat & is_doubted
     if problem.restarts:
-        is_stuck = (status == Status.STALLED) & ~strategy.homotopy & (strategy.number < _SCANNED_ATTEMPTS)
+        is_stuck = (
+            (status == Status.STALLED) & ~strategy.homotopy & (strategy.number < _SCANNED_ATTEMPTS)
+        )
         is_stuck &= not problem.has_stages  # a scan would break the dynamics
         starts_outside = ~point.is_finite & (phase == Phase.BEFORE_MAIN)
         suspects |= (is_flat | is_concave | ~point.is_finite) & failed & (is_stuck | starts_outside)
-    return _Finding(status, culprit, ~is_doubted, ~failed & ~at_saddle & ~is_doubted, at_saddle, suspects)
+    return _Finding(
+        status, culprit, ~is_doubted, ~failed & ~at_saddle & ~is_doubted, at_saddle, suspects
+    )
 
 
 def _scan_finding(problem: Problem, state: scan.State) -> _Finding:
@@ -167,7 +191,9 @@ def _scan_finding(problem: Problem, state: scan.State) -> _Finding:
     status = xp.select(is_answer, Status.CONVERGED, Status.STALLED)
     nothing_is_finite = ~state.has_moved & xp.isinf(state.costs).all()
     no_suspects = xp.zeros_like(state.moves)
-    return _Finding(status, Culprit(), state.origin_passed, is_answer, np.False_, no_suspects, nothing_is_finite)
+    return _Finding(
+        status, Culprit(), state.origin_passed, is_answer, np.False_, no_suspects, nothing_is_finite
+    )
 
 
 def _leaves_no_doubt(problem: Problem, point: Point, move: Move) -> Flag:
@@ -179,7 +205,9 @@ def _leaves_no_doubt(problem: Problem, point: Point, move: Move) -> Flag:
 def _missing_curvature(problem: Problem, point: Point, move: Move, wanted: Flag) -> ByVariable:
     def test() -> ByVariable:
         compliance = problem.constraints.masked(move.compliance, np.inf)
-        matrix = NewtonSystem(point.linear, problem.constraints, compliance, point.scales, point.projection)
+        matrix = NewtonSystem(
+            point.linear, problem.constraints, compliance, point.scales, point.projection
+        )
         return convexity.missing_curvature(problem, point, matrix.terms)
 
     return problem.xp.when(wanted, test, problem.xp.zeros_like(point.x))

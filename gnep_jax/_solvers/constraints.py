@@ -45,7 +45,10 @@ class Constraints:
                 self.sides.append(_with_rows(side, has_row, first))
                 masks.append(present[self.sides[-1].variables])
         # Each row's place if every variable had its bounds: the same with masks and without.
-        self.places, self.places_in_all = np.concatenate(places), self.m + (len(places) - 1) * self.n
+        self.places, self.places_in_all = (
+            np.concatenate(places),
+            self.m + (len(places) - 1) * self.n,
+        )
         self.size = len(self.places)
         self.present: RowMask = (self.xp if self._is_masked else np).concatenate(masks)
         self.is_bound = np.arange(self.size) >= self.m
@@ -74,7 +77,9 @@ class Constraints:
 
     def padded(self, general: ByConstraint, filler: Any = 0) -> ByRow:
         """`general`, and `filler` for each bound."""
-        return self.xp.concatenate([general, self.xp.full(self.size - self.m, filler, general.dtype)])
+        return self.xp.concatenate(
+            [general, self.xp.full(self.size - self.m, filler, general.dtype)]
+        )
 
     def bound_sum(self, values: ByRow, signed: bool) -> ByVariable:
         """Add up the entries of each variable's bounds."""

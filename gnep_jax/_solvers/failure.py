@@ -38,7 +38,9 @@ class Culprit(NamedTuple):
     index: Count = np.int32(0)  # of the constraint or the player
 
 
-def classify(problem: Problem, point: Point, growth: Growth, is_concave: Flag) -> tuple[Count, Culprit]:
+def classify(
+    problem: Problem, point: Point, growth: Growth, is_concave: Flag
+) -> tuple[Count, Culprit]:
     """The status of an attempt that failed at this point."""
     return problem.xp.cond(
         point.is_finite,
@@ -47,7 +49,9 @@ def classify(problem: Problem, point: Point, growth: Growth, is_concave: Flag) -
     )
 
 
-def _finite_failure(problem: Problem, point: Point, growth: Growth, is_concave: Flag) -> tuple[Count, Culprit]:
+def _finite_failure(
+    problem: Problem, point: Point, growth: Growth, is_concave: Flag
+) -> tuple[Count, Culprit]:
     xp, system, variables = problem.xp, problem.system, problem.system.layout.variables
     is_feasible = xp.largest(growth.violation) <= _NEARLY_FEASIBLE
 
@@ -88,7 +92,9 @@ def _non_finite_culprit(problem: Problem, point: Point) -> Culprit:
 
 def _most_blamed(problem: Problem, by_constraint: Any, by_player: Any) -> Culprit:
     place, m = problem.xp.concatenate([by_constraint, by_player]).argmax(), problem.system.m
-    return problem.xp.select(place < m, Culprit(Blame.CONSTRAINT, place), Culprit(Blame.PLAYER, place - m))
+    return problem.xp.select(
+        place < m, Culprit(Blame.CONSTRAINT, place), Culprit(Blame.PLAYER, place - m)
+    )
 
 
 def _kink(problem: Problem, point: Point) -> Culprit:
@@ -100,7 +106,9 @@ def _kink(problem: Problem, point: Point) -> Culprit:
     move = xp.minimum(_KINK_REACH * scales.length, room) * uneven.astype(system.dtype)
 
     def with_gradient(k: Count, table: Any) -> Any:
-        return xp.with_row(table, k, problem.values(domains.project(x + parts[k] * move), point.y).gradient)
+        return xp.with_row(
+            table, k, problem.values(domains.project(x + parts[k] * move), point.y).gradient
+        )
 
     table = xp.fori_loop(len(parts), with_gradient, xp.zeros((len(parts), system.n), system.dtype))
     wide, narrow = finite(abs(table[:2] - table[2:]) / scales.gradient[None, :])

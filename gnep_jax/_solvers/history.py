@@ -79,9 +79,14 @@ def part_of_solve(problem: Problem, attempt: Count, is_active_set: Flag) -> Coun
 
 def no_answer(problem: Problem) -> Answer:
     xp, system, dtype = problem.xp, problem.system, problem.system.dtype
-    costs, residuals = xp.full(system.variable_layout.players, np.nan, dtype), xp.full(3, np.inf, dtype)
+    costs, residuals = (
+        xp.full(system.variable_layout.players, np.nan, dtype),
+        xp.full(3, np.inf, dtype),
+    )
     normal = xp.zeros(system.n, dtype)
-    return Answer(problem.start, problem.request.y, normal, costs, residuals, MAIN, dtype.type(np.inf))
+    return Answer(
+        problem.start, problem.request.y, normal, costs, residuals, MAIN, dtype.type(np.inf)
+    )
 
 
 def answer(point: Point, found_in: Count, rank: Scalar) -> Answer:

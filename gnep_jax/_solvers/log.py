@@ -13,7 +13,9 @@ from gnep_jax._solvers.history import Record
 from gnep_jax._solvers.problem import Problem
 from gnep_jax._solvers.status import Status
 
-_HEADER = "step attempt phase               feasibility stationarity complementarity  penalty  length"
+_HEADER = (
+    "step attempt phase               feasibility stationarity complementarity  penalty  length"
+)
 _LINE = "{:>4} {:>7} {:<19} {:>11} {:>12} {:>15} {:>8} {:>7}"
 
 
@@ -49,7 +51,10 @@ def _print_step(
 
 def _print_end(status: Any, steps: Any, residuals: Any) -> None:
     worst, plural = _short(np.max(residuals)), "s" * (int(steps) != 1)
-    print(f"{Status(int(status))} after {int(steps)} step{plural}, with a KKT residual of {worst}", flush=True)
+    print(
+        f"{Status(int(status))} after {int(steps)} step{plural}, with a KKT residual of {worst}",
+        flush=True,
+    )
 
 
 def _short(number: Any, form: str = ".1e") -> str:

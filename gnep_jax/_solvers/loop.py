@@ -55,7 +55,9 @@ def solve(problem: Problem, records: int, verbose: bool) -> Result:
     """`records` is the room for the history, or 0."""
     if verbose:
         log.begin(problem)
-    first = _State(_init(problem), Counts(), history.empty_trail(problem, records) if records else None)
+    first = _State(
+        _init(problem), Counts(), history.empty_trail(problem, records) if records else None
+    )
     one_pass = partial(_one_pass, problem, verbose)
     search, counts, trail = problem.xp.while_loop(lambda state: ~state.search.done, one_pass, first)
     if verbose:
@@ -100,10 +102,17 @@ def _predictor_corrector_pass(
     problem: Problem, search: Search, counts: Counts, linear: Linearisation, y: ByConstraint
 ) -> tuple[Search, Counts, _Entry]:
     """This phase keeps its first units, and leaves the stopping test to the finish."""
-    after, move = attempt.predict(problem, search.attempt, linear, counts.steps < problem.request.max_steps)
+    after, move = attempt.predict(
+        problem, search.attempt, linear, counts.steps < problem.request.max_steps
+    )
     assert after.predictor_corrector is not None
-    residuals, penalties = after.predictor_corrector.measures.residuals, no_report(problem, y).penalties
-    record = Record(search.attempt.next.trial.x, y, residuals, penalties, counts.steps, MAIN, np.int32(0))
+    residuals, penalties = (
+        after.predictor_corrector.measures.residuals,
+        no_report(problem, y).penalties,
+    )
+    record = Record(
+        search.attempt.next.trial.x, y, residuals, penalties, counts.steps, MAIN, np.int32(0)
+    )
     entry = _Entry(record, move.stepped, move.stepped, Phase.PREDICTOR_CORRECTOR, move.fraction)
     return search._replace(attempt=after), counts.with_pass(move.stepped, MAIN), entry
 
@@ -111,15 +120,27 @@ def _predictor_corrector_pass(
 def _full_pass(
     problem: Problem, search: Search, counts: Counts, linear: Linearisation, y: ByConstraint
 ) -> tuple[Search, Counts, _Entry]:
-    xp, strategy, (phase, trial) = problem.xp, conclusion.strategy_of(problem, search), search.attempt.next
+    xp, strategy, (phase, trial) = (
+        problem.xp,
+        conclusion.strategy_of(problem, search),
+        search.attempt.next,
+    )
     may_step, is_active_set = counts.steps < problem.request.max_steps, phase == Phase.ACTIVE_SET
 
     # Examine the point, and let the phases move on from it.
     pull: ByVariable | float = 0.0
     if (path := search.attempt.homotopy) is not None:
-        pull = xp.when(phase == Phase.HOMOTOPY, partial(homotopy.pull, path, trial.x), xp.zeros_like(trial.x))
+        pull = xp.when(
+            phase == Phase.HOMOTOPY, partial(homotopy.pull, path, trial.x), xp.zeros_like(trial.x)
+        )
     point = examine(
-        problem, trial, linear, y, pull=pull, lengths_are_open=np.False_ | (phase == Phase.START), must_test=is_active_set | ~may_step
+        problem,
+        trial,
+        linear,
+        y,
+        pull=pull,
+        lengths_are_open=np.False_ | (phase == Phase.START),
+        must_test=is_active_set | ~may_step,
     )
     after, move, report, mover = attempt.advance(problem, strategy, search.attempt, point, may_step)
 
@@ -129,15 +150,23 @@ def _full_pass(
     rank = point.residual + (0 if path is None else xp.largest(pull / point.scales.gradient))
     is_judged = (phase >= Phase.BEFORE_MAIN) & (phase != Phase.SCAN)
     is_best = converged | (is_judged & history.replaces(point, rank, search.best, report.accepted))
-    best = xp.select(is_best, history.answer(point, part, xp.select(converged, -1.0, rank)), search.best)
+    best = xp.select(
+        is_best, history.answer(point, part, xp.select(converged, -1.0, rank)), search.best
+    )
 
     # Keep the record.
     is_last = move.outcome >= Outcome.CONVERGED
     residuals = xp.select(is_last, point.errors.summary, point.residuals)
-    record = Record(point.x, report.y, residuals, report.penalties, counts.steps, part, strategy.number)
-    is_recorded = point.is_finite & (report.is_recorded | is_last | (is_active_set & problem.solver.finish))
+    record = Record(
+        point.x, report.y, residuals, report.penalties, counts.steps, part, strategy.number
+    )
+    is_recorded = point.is_finite & (
+        report.is_recorded | is_last | (is_active_set & problem.solver.finish)
+    )
     stepping_part = history.part_of_solve(problem, strategy.number, mover == Phase.ACTIVE_SET)
     counts = counts.with_pass(move.stepped, stepping_part).with_report(problem, report)
 
-    search = conclusion.after_pass(problem, search._replace(attempt=after, best=best), point, phase, move)
+    search = conclusion.after_pass(
+        problem, search._replace(attempt=after, best=best), point, phase, move
+    )
     return search, counts, _Entry(record, is_recorded, move.stepped, mover, move.fraction)

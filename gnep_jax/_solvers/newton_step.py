@@ -59,7 +59,9 @@ def project_gradient(
     source = (x - stride * gradient).astype(system.dtype)
     landing, jacobian = domains.linearised_projection(source)
     # In this form nothing cancels where the projection does nothing.
-    return xp.where(domains.is_projected, gradient + (source - landing) / stride, gradient), jacobian
+    return xp.where(
+        domains.is_projected, gradient + (source - landing) / stride, gradient
+    ), jacobian
 
 
 def guess_active_set(
@@ -94,7 +96,9 @@ class NewtonSystem:
         least = xp.where(constraints.is_bound, stiffest**-1.5, linear.softening / stiffest)
         self.weights = 1 / (compliance + least * scales.value / scales.multiplier)
         self.is_held = compliance < np.inf
-        diagonal = constraints.bound_sum(self.weights, signed=False) * scales.length / scales.gradient
+        diagonal = (
+            constraints.bound_sum(self.weights, signed=False) * scales.length / scales.gradient
+        )
         # This keeps each player's own block symmetric, which the test of its curvature needs.
         costs = system.layout.variables.spread(players_costs(system, scales))
         balance = xp.sqrt(costs) / xp.sqrt(scales.gradient * scales.length)
@@ -119,13 +123,20 @@ class NewtonSystem:
         refined: bool = True,
     ) -> Callable[[Residual], Direction]:
         """From a residual to the step. If it is `reused`, the matrix is factorised only once."""
-        xp, terms = self.constraints.xp, self.with_diagonal(damping + LEAST_DAMPING * self.constraints.eps)
+        xp, terms = (
+            self.constraints.xp,
+            self.with_diagonal(damping + LEAST_DAMPING * self.constraints.eps),
+        )
         if linear_solver._keeps_multipliers:
             assert isinstance(self.linear, Augmented)
-            solve = partial(self.solve_augmented, self.linear.factor_augmented(terms, reused, refined))
+            solve = partial(
+                self.solve_augmented, self.linear.factor_augmented(terms, reused, refined)
+            )
         else:
             matrix = StepMatrix(self.linear, terms)
-            inverse = linear_solver._inverse(matrix) if reused else partial(linear_solver._step, matrix)
+            inverse = (
+                linear_solver._inverse(matrix) if reused else partial(linear_solver._step, matrix)
+            )
             solve = partial(self.solve_condensed, inverse)
 
         def direction(residual: Residual) -> Direction:
@@ -137,15 +148,23 @@ class NewtonSystem:
     def solve_condensed(self, inverse: Operator, residual: Residual) -> tuple[ByVariable, ByRow]:
         """dx and the new multipliers y + W (gap + G dx)."""
         constraints, xp = self.constraints, self.constraints.xp
-        included = residual.y[: constraints.m] if residual.y_in_gradient is None else residual.y_in_gradient
+        included = (
+            residual.y[: constraints.m]
+            if residual.y_in_gradient is None
+            else residual.y_in_gradient
+        )
         y = residual.y + xp.where(self.is_held, self.weights * residual.gap, 0)
         dx = self._unscaled(inverse(self._rhs(residual._replace(y=y, y_in_gradient=included))))
         return dx, y + self.weights * constraints.signed(self.linear.apply_jacobian(dx), dx)
 
-    def solve_augmented(self, inverse: PairOperator, residual: Residual) -> tuple[ByVariable, ByRow]:
+    def solve_augmented(
+        self, inverse: PairOperator, residual: Residual
+    ) -> tuple[ByVariable, ByRow]:
         """The same, but no gap is multiplied by a stiff weight, which costs half the digits."""
         constraints, xp = self.constraints, self.constraints.xp
-        y = residual.y + xp.where(self.is_held & constraints.is_bound, self.weights * residual.gap, 0)
+        y = residual.y + xp.where(
+            self.is_held & constraints.is_bound, self.weights * residual.gap, 0
+        )
         move, dy = inverse(self._rhs(residual._replace(y=y)), -residual.gap[: constraints.m])
         dx = self._unscaled(move)
         return dx, y + xp.where(constraints.is_bound, self.weights, 1) * constraints.signed(dy, dx)
@@ -157,7 +176,10 @@ class NewtonSystem:
         constraints, terms = self.constraints, self.terms
         force = constraints.bound_sum(residual.y, signed=True)
         if residual.y_in_gradient is not None:
-            force = self.linear.apply_transpose(residual.y[: constraints.m] - residual.y_in_gradient) + force
+            force = (
+                self.linear.apply_transpose(residual.y[: constraints.m] - residual.y_in_gradient)
+                + force
+            )
         force = (force if residual.force is None else force + residual.force) / terms.gradient
         if terms.projection is not None:
             force = terms.projection(force)

@@ -123,12 +123,29 @@ def examine(
     is_finite = xp.isfinite(everything).all() & system.domains.is_valid
     passes = is_finite & (errors.worst <= tol)
     return Point(
-        trial, linear, y, g, gradient, projection, terms, scales, errors, residuals, residual, is_finite, passes
+        trial,
+        linear,
+        y,
+        g,
+        gradient,
+        projection,
+        terms,
+        scales,
+        errors,
+        residuals,
+        residual,
+        is_finite,
+        passes,
     )
 
 
 def _scaled_residuals(
-    problem: Problem, x: ByVariable, y: ByConstraint, g: ByConstraint, gradient: ByVariable, scales: Scales
+    problem: Problem,
+    x: ByVariable,
+    y: ByConstraint,
+    g: ByConstraint,
+    gradient: ByVariable,
+    scales: Scales,
 ) -> Residuals:
     """The natural residuals. Unlike the stopping test's, they fall steadily towards a bound or 0."""
     xp, system = problem.xp, problem.system

@@ -20,7 +20,9 @@ class Problem:
     It is far less to compile. Its caller solves again in full if it ends as stalled.
     """
 
-    def __init__(self, system: System, solver: AbstractSolver, request: Request, lean: bool) -> None:
+    def __init__(
+        self, system: System, solver: AbstractSolver, request: Request, lean: bool
+    ) -> None:
         self.system, self.solver, self.lean = system, solver, lean
         self.xp, self.constraints = system.xp, Constraints(system)
         self.linear_solver = chosen(system, solver.linear_solver)
@@ -31,7 +33,9 @@ class Problem:
         self.has_stages = system.traced_game.stages is not None
         # Predictor-corrector steps pay where many inequalities would each cut a step short.
         is_sparse = self.linear_solver._keeps_multipliers and not is_narrow_aggregative(system)
-        self.predicts = solver._may_be_predicted and (self.has_stages or is_sparse) and system.n > SMALL
+        self.predicts = (
+            solver._may_be_predicted and (self.has_stages or is_sparse) and system.n > SMALL
+        )
 
         # A start this small is what rounding left of 0, and says nothing about lengths.
         xp, eps = self.xp, system.eps

@@ -94,9 +94,18 @@ def _next_strategy(problem: Problem, last: Strategy, number: Count, ending: Endi
 
 def _next_start(problem: Problem, number: Count, ending: Ending) -> ByVariable:
     xp, system, point = problem.xp, problem.system, ending.point
-    stays = ending.at_saddle | (point.is_finite & (point.residual < _ALL_BUT_SOLVED) & problem.has_stages)
+    stays = ending.at_saddle | (
+        point.is_finite & (point.residual < _ALL_BUT_SOLVED) & problem.has_stages
+    )
     centre = xp.select(stays, point.x, problem.start)
-    spread = xp.select((number > 1) & ~stays, _SPREAD_FOR_STAGES if problem.has_stages else _SPREAD, 0.0)
-    reach = ending.length * xp.select(ending.at_saddle, _SPREAD_AT_SADDLE * ending.saddles**2, spread)
-    low, high = (xp.clip(centre + side * reach, system.domains.lower, system.domains.upper) for side in (-1, 1))
+    spread = xp.select(
+        (number > 1) & ~stays, _SPREAD_FOR_STAGES if problem.has_stages else _SPREAD, 0.0
+    )
+    reach = ending.length * xp.select(
+        ending.at_saddle, _SPREAD_AT_SADDLE * ending.saddles**2, spread
+    )
+    low, high = (
+        xp.clip(centre + side * reach, system.domains.lower, system.domains.upper)
+        for side in (-1, 1)
+    )
     return low + (high - low) * general_position.uniform(system, number, system.n)

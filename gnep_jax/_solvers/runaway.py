@@ -58,7 +58,9 @@ class Growth:
         # How far each multiplier has outgrown what the costs can explain.
         self.multipliers: ByConstraint = abs(point.y) / (baseline.multiplier * steeper)
         size = xp.maximum(point.scales.value[: system.m], baseline.value)
-        self.violation: ByConstraint = scaling.violation(system, point.linear.values.constraints) / size
+        self.violation: ByConstraint = (
+            scaling.violation(system, point.linear.values.constraints) / size
+        )
         self.largest: Scalar = xp.largest(self.multipliers)
         # This stays small if the multipliers grow only as the violation vanishes.
         self._pressure: Scalar = xp.largest(self.multipliers * self.violation)
@@ -95,7 +97,9 @@ class Growth:
         """
         suspect = self._eps**_SUSPECT
         degenerate = (self._pressure < suspect**-0.5) & (self.largest > suspect**1.5)
-        blocked = self._system.xp.when(self._pressure > suspect, lambda: ~self._is_certified(1), np.False_)
+        blocked = self._system.xp.when(
+            self._pressure > suspect, lambda: ~self._is_certified(1), np.False_
+        )
         return degenerate | blocked
 
     @property

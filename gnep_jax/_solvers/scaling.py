@@ -128,7 +128,9 @@ def scales_from(
     """The units at a point. `terms` are those for `length`."""
     system, xp = linear.system, linear.system.xp
     gradient, costs = _gradient_units(system, length, terms, last_gradient)
-    cost = constraints.unsigned(_constraint_costs(linear, length, gradient, costs, terms), gradient * length)
+    cost = constraints.unsigned(
+        _constraint_costs(linear, length, gradient, costs, terms), gradient * length
+    )
     if system.traced_game.stages is not None:
         # Each stage repeats every inequality, and its push carries on through the dynamics.
         cost = xp.where(constraints.is_equality, cost, cost / len(system.traced_game.stages) ** 2)
@@ -138,7 +140,9 @@ def scales_from(
     return Scales(length, gradient, xp.where(slope > 0, slope, value), value, cost / value, cost)
 
 
-def at_point(linear: Linearisation, constraints: Constraints, x: ByVariable, y: ByConstraint) -> Scales:
+def at_point(
+    linear: Linearisation, constraints: Constraints, x: ByVariable, y: ByConstraint
+) -> Scales:
     """The units that one point gives by itself."""
     system, xp = linear.system, linear.system.xp
 
@@ -163,19 +167,26 @@ def equilibrated(linear: Linearisation, constraints: Constraints, length: ByVari
         of_x, of_y = units
         curvature, slope = linear.row_sums(of_x)
         sums = of_x * (curvature + linear.transpose_sums(of_y)), of_y * slope
-        of_x, of_y = (unit / xp.sqrt(xp.where(s > 0, s, 1)) for unit, s in zip(units, sums, strict=True))
+        of_x, of_y = (
+            unit / xp.sqrt(xp.where(s > 0, s, 1)) for unit, s in zip(units, sums, strict=True)
+        )
         return of_x, of_y
 
     ones = xp.ones(system.n, system.dtype), xp.ones(system.m, system.dtype)
     of_x, of_y = xp.fori_loop(_EQUILIBRATION_SWEEPS, sweep, ones)
     size = xp.nanmedian(system.domains.unless_fixed(length / of_x, np.nan))
-    value, multiplier = size * constraints.unsigned(1 / of_y, of_x), size * constraints.unsigned(of_y, 1 / of_x)
+    value, multiplier = (
+        size * constraints.unsigned(1 / of_y, of_x),
+        size * constraints.unsigned(of_y, 1 / of_x),
+    )
     return Scales(size * of_x, size / of_x, value, value, multiplier, value * multiplier)
 
 
 def with_costs_times(scales: Scales, factor: Scalar) -> Scales:
     """The units for costs that are larger by `factor`."""
-    gradient, multiplier, cost = (factor * unit for unit in (scales.gradient, scales.multiplier, scales.cost))
+    gradient, multiplier, cost = (
+        factor * unit for unit in (scales.gradient, scales.multiplier, scales.cost)
+    )
     return scales._replace(gradient=gradient, multiplier=multiplier, cost=cost)
 
 
@@ -212,7 +223,11 @@ def _gradient_units(
 
 
 def _constraint_costs(
-    linear: Linearisation, length: ByVariable, gradient: ByVariable, costs: ByPlayer, terms: TermSizes
+    linear: Linearisation,
+    length: ByVariable,
+    gradient: ByVariable,
+    costs: ByPlayer,
+    terms: TermSizes,
 ) -> ByConstraint:
     """The cost of moving a constraint by its `slope`: slope² / (G D⁻¹ Gᵀ), for D = gradient / length."""
     system, xp = linear.system, linear.system.xp
@@ -223,7 +238,9 @@ def _constraint_costs(
         compliance = linear.squared_norms(root * system.share**0.5)
     if first_common > 0:
         # Rivals' money has no bearing on a private constraint, so theirs counts as the owner's.
-        private = linear.squared_norms(root * system.layout.variables.spread(xp.sqrt(costs))) / owners
+        private = (
+            linear.squared_norms(root * system.layout.variables.spread(xp.sqrt(costs))) / owners
+        )
         compliance = xp.where(np.arange(system.m) >= first_common, compliance, private)
     cost = (terms.slope / xp.sqrt(compliance)) ** 2
     return xp.where((cost > 0) & (cost < np.inf), cost, owners)

@@ -65,7 +65,9 @@ def untested(system: System) -> Errors:
     return Errors(*ones, system.xp.zeros(system.n, system.dtype))  # type: ignore[call-arg]
 
 
-def errors(system: System, values: Values, x: ByVariable, y: ByConstraint, terms: TermSizes) -> Errors:
+def errors(
+    system: System, values: Values, x: ByVariable, y: ByConstraint, terms: TermSizes
+) -> Errors:
     """`terms` are those for |x|."""
     xp, (gradient, g, _), size = system.xp, values, abs(x)
     variables, domains = system.layout.variables, system.domains

@@ -60,7 +60,9 @@ def is_trapped(region: Region) -> Flag:
 
 
 def next_radius(xp: Namespace, region: Region) -> Scalar:
-    return xp.select(region.cuts == 0, xp.minimum(_RADIUS_GROWTH * region.radius, RADIUS), region.radius)
+    return xp.select(
+        region.cuts == 0, xp.minimum(_RADIUS_GROWTH * region.radius, RADIUS), region.radius
+    )
 
 
 def next_damping(xp: Namespace, region: Region) -> Scalar:
@@ -88,6 +90,12 @@ def after_step(
 def backtrack(xp: Namespace, region: Region, rejected: Iterate) -> tuple[Iterate, Region]:
     """A shorter step, and a region no larger than it."""
     cut = xp.select(is_cut_short(region), _DEEP_CUT, _CUT)
-    shorter = Iterate(*(old + cut * (new - old) for old, new in zip(region.centre, rejected, strict=True)))
-    radius = xp.fmax(xp.largest((shorter.x - region.centre.x) / region.scales.length), _LEAST_RADIUS)
-    return shorter, region._replace(radius=radius, fraction=cut * region.fraction, cuts=region.cuts + 1)
+    shorter = Iterate(
+        *(old + cut * (new - old) for old, new in zip(region.centre, rejected, strict=True))
+    )
+    radius = xp.fmax(
+        xp.largest((shorter.x - region.centre.x) / region.scales.length), _LEAST_RADIUS
+    )
+    return shorter, region._replace(
+        radius=radius, fraction=cut * region.fraction, cuts=region.cuts + 1
+    )

@@ -42,7 +42,10 @@ class Verdict(NamedTuple):
 
 
 def init(problem: Problem) -> Verdict:
-    nothing, votes = problem.xp.zeros_like(_STATUSES), problem.xp.zeros(len(Status), problem.system.dtype)
+    nothing, votes = (
+        problem.xp.zeros_like(_STATUSES),
+        problem.xp.zeros(len(Status), problem.system.dtype),
+    )
     return Verdict(Status.STEP_LIMIT, votes, Culprit(nothing, nothing), np.False_)
 
 
@@ -61,13 +64,17 @@ def count(
     vote = xp.select(status == Status.NON_FINITE, _NON_FINITE_VOTE, vote)
     is_this = status == xp.asarray(_STATUSES)
     votes = xp.where(is_this, verdict.votes + vote, verdict.votes)
-    votes = xp.where(is_refuted & (_STATUSES == int(Status.INFEASIBLE)), 0, votes)
+    votes = xp.where(is_refuted & (int(Status.INFEASIBLE) == _STATUSES), 0, votes)
 
     # Few attempts end right on a kink, so one that did is remembered.
     replaces = is_this & (verdict.culprits.kind != int(Blame.KINK))
-    culprits = Culprit(*(xp.where(replaces, *pair) for pair in zip(culprit, verdict.culprits, strict=True)))
+    culprits = Culprit(
+        *(xp.where(replaces, *pair) for pair in zip(culprit, verdict.culprits, strict=True))
+    )
     stands = (verdict.status == Status.CONVERGED) & (status != Status.UNBOUNDED)
-    leader = xp.select(stands | (status == Status.CONVERGED), Status.CONVERGED, 1 + votes[1:].argmax())
+    leader = xp.select(
+        stands | (status == Status.CONVERGED), Status.CONVERGED, 1 + votes[1:].argmax()
+    )
     return Verdict(leader, votes, culprits, is_refuted)
 
 

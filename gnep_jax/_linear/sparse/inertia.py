@@ -53,7 +53,9 @@ class OwnBlocks:
         terms = np.where(rows == columns, half, -np.abs(half))
         least = diagonal + floor + np.bincount(rows, terms, n) + np.bincount(columns, terms, n)
         sizes = np.abs(falling.values)
-        least -= np.bincount(falling.rows, sizes * np.bincount(falling.columns, sizes)[falling.columns], n)
+        least -= np.bincount(
+            falling.rows, sizes * np.bincount(falling.columns, sizes)[falling.columns], n
+        )
         if least.min() >= 0:
             return np.zeros(n)
 
@@ -66,7 +68,9 @@ class OwnBlocks:
             players.append(part.owners)
             pivots.append(np.full(len(part.owners), pivot))
         player, pivot = np.concatenate(players), np.concatenate(pivots)
-        elimination, values = self._symmetric(*map(np.concatenate, zip(*parts, strict=True)), len(pivot))
+        elimination, values = self._symmetric(
+            *map(np.concatenate, zip(*parts, strict=True)), len(pivot)
+        )
         expected = np.bincount(player[n:], pivot[n:] < 0, self.players)
         shift, doubted = np.zeros(self.players), np.bincount(self.owner, least < 0) > 0
         while doubted.any() and shift.max() < -least.min():
@@ -108,10 +112,13 @@ class OwnBlocks:
         reads = (diags_array(1 / gradient) @ self._block(entries, X, SUMS)).tocoo()
         adds = (diags_array(length) @ self._sums(entries).T).tocoo()
         # Both factors on one pattern: L Rᵀ has the symmetric part UUᵀ - VVᵀ for U, V = (L ± R) / 2.
-        keys = [part.coords[0] * np.int64(reads.shape[1]) + part.coords[1] for part in (reads, adds)]
+        keys = [
+            part.coords[0] * np.int64(reads.shape[1]) + part.coords[1] for part in (reads, adds)
+        ]
         distinct, entry = np.unique(np.concatenate(keys), return_inverse=True)
         left = self._by_player(
-            *np.divmod(distinct, reads.shape[1]), np.bincount(entry[: reads.nnz], reads.data, len(distinct))
+            *np.divmod(distinct, reads.shape[1]),
+            np.bincount(entry[: reads.nnz], reads.data, len(distinct)),
         )
         right = left._replace(values=np.bincount(entry[reads.nnz :], adds.data, len(distinct)))
         a, b = left.squared_norms(), right.squared_norms()
@@ -121,7 +128,9 @@ class OwnBlocks:
         second = right.values * (both / ratio)[left.columns] / 2
         return left._replace(values=first + second), left._replace(values=first - second)
 
-    def _constraints(self, entries: np.ndarray, weights: np.ndarray, softness: np.ndarray) -> _Columns:
+    def _constraints(
+        self, entries: np.ndarray, weights: np.ndarray, softness: np.ndarray
+    ) -> _Columns:
         """U, where UUᵀ is the constraints' part of each player's block."""
         places, constraints, variables = self._slopes
         slopes = entries[places]

@@ -138,7 +138,11 @@ class Sparse(Augmented):
 
     def convexifier(self, terms: Terms) -> Array:
         shifts = partial(self.analysis.own_blocks.shifts, curvature.tolerance(self.system.dtype))
-        inputs = self.entries, *terms[:4], self.system.share * self.system.xp.ones_like(terms.length)
+        inputs = (
+            self.entries,
+            *terms[:4],
+            self.system.share * self.system.xp.ones_like(terms.length),
+        )
         if self.system.xp.is_host:
             return shifts(*map(widened, inputs))
         return on_host(shifts, terms.diagonal, *inputs)

@@ -105,7 +105,9 @@ class Products:
             return first
         nested = self._block(SUMS, SUMS, transposed)
         return namespace_of(first).fori_loop(
-            self.jacobian.depth - 1, lambda _, sums: first + nested.times(entries, change, sums), first
+            self.jacobian.depth - 1,
+            lambda _, sums: first + nested.times(entries, change, sums),
+            first,
         )
 
     def _built(self, down: int, across: int, transposed: bool) -> _Block | _HostBlock:

@@ -117,7 +117,9 @@ class AbstractSolver(ABC):
     @property
     def _may_be_predicted(self) -> bool:
         """Whether predictor-corrector steps may go first. A user's own method is run as it is."""
-        is_own = not hasattr(self.multiplier, "form") or type(self).update is not AbstractSolver.update
+        is_own = (
+            not hasattr(self.multiplier, "form") or type(self).update is not AbstractSolver.update
+        )
         return self.finish and not is_own and not self._has_penalty_rule
 
     def _for_game(self, variables: int, players: int) -> Self:

@@ -10,7 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnep_jax._kkt.shapes import ByConstraint, ByOwner, ByRow, ByVariable, Count, Flag, RowMask, Scalar
+from gnep_jax._kkt.shapes import (
+    ByConstraint,
+    ByOwner,
+    ByRow,
+    ByVariable,
+    Count,
+    Flag,
+    RowMask,
+    Scalar,
+)
 from gnep_jax._solvers import scaling
 from gnep_jax._solvers.constraints import Constraints
 from gnep_jax._solvers.methods.penalties import Linearised, Row, barrier_equation, call
@@ -21,7 +30,9 @@ from gnep_jax._solvers.trust_region import FULL_STEP
 
 # The first multipliers and the least first slack. With μ = 0.25 they put ρλ|g| near 1.
 _FIRST_MULTIPLIER, _FIRST_BOUND_MULTIPLIER, _FIRST_SLACK = 0.6, 0.3, 0.15
-_WARM_BARRIER = 0.01  # μ for a start with multipliers, and the least of those as a part of a cold one
+_WARM_BARRIER = (
+    0.01  # μ for a start with multipliers, and the least of those as a part of a cold one
+)
 # An equality's compliance is this times μ, so a step exists even where tangents conflict.
 _EQUALITY_COMPLIANCE = 0.04
 # μ ≥ this × residual². A residual that only swings up and down meets every goal, and would drive μ
@@ -64,7 +75,9 @@ class AdaptiveSchedule(Schedule):
         kept = xp.where(constraints.is_equality, given, xp.maximum(given, _WARM_BARRIER * cold))
         y = xp.where(warm & ~constraints.is_bound, kept, cold)
         barrier = xp.select(warm, _WARM_BARRIER, distance * self.solver.initial_barrier)
-        state = self.blank()._replace(estimate=xp.where(constraints.is_inequality, y, 1), barrier=barrier)
+        state = self.blank()._replace(
+            estimate=xp.where(constraints.is_inequality, y, 1), barrier=barrier
+        )
         return Iterate(x, y, first_slacks(constraints, g, scales)), state
 
     def penalised_rows(self, barrier_only: Flag) -> RowMask:
@@ -89,20 +102,31 @@ class AdaptiveSchedule(Schedule):
         is_due = solved | saturated | (outer.inner_steps >= self.solver.max_inner_steps)
 
         # While λ is too small, raising ρ only adds stiffness.
-        waits = saturated | (progress.descends_wall & (outer.barrier < _WALL_BARRIER * progress.residual))
-        barrier = xp.select(solved & ~waits, outer.barrier * self._shrink(outer, progress), outer.barrier)
+        waits = saturated | (
+            progress.descends_wall & (outer.barrier < _WALL_BARRIER * progress.residual)
+        )
+        barrier = xp.select(
+            solved & ~waits, outer.barrier * self._shrink(outer, progress), outer.barrier
+        )
         lagging = xp.minimum(outer.barrier, _LAG * progress.residual**2)
         barrier = xp.maximum(xp.maximum(barrier, lagging), least_barrier(self.constraints))
 
         estimate = call(self.system, self.solver, "update", y, outer.estimate)
         estimate = xp.maximum(estimate, _LEAST_ESTIMATE * barrier * scales.cost / scales.value)
         estimate = xp.where(at.is_penalised, estimate, 1)
-        updated = State(estimate, barrier, outer.goal, np.int32(0)), xp.where(at.is_penalised, estimate, y)
-        outer, y = xp.select(is_due, updated, (outer._replace(inner_steps=outer.inner_steps + 1), y))
+        updated = (
+            State(estimate, barrier, outer.goal, np.int32(0)),
+            xp.where(at.is_penalised, estimate, y),
+        )
+        outer, y = xp.select(
+            is_due, updated, (outer._replace(inner_steps=outer.inner_steps + 1), y)
+        )
         return outer, y, is_due
 
     def open_subproblem(self, outer: State, residual: Scalar) -> State:
-        goal = self.xp.maximum(self.solver.inner_reduction * residual, _GOAL_IN_BARRIERS * outer.barrier)
+        goal = self.xp.maximum(
+            self.solver.inner_reduction * residual, _GOAL_IN_BARRIERS * outer.barrier
+        )
         return outer._replace(goal=goal)
 
     def is_exhausted(self, outer: State, idle_steps: Scalar) -> Flag:

@@ -56,8 +56,12 @@ class ClassicalSchedule(Schedule):
     ) -> tuple[Iterate, State]:
         """Step 1."""
         xp, constraints, given = self.xp, self.constraints, self.constraints.padded(y)
-        cold = xp.where(constraints.is_equality, 0, self._by_row(self._by_owner("initial_multiplier")))
-        kept = xp.where(constraints.is_equality, given, xp.maximum(given, _LEAST_WARM_ESTIMATE * cold))
+        cold = xp.where(
+            constraints.is_equality, 0, self._by_row(self._by_owner("initial_multiplier"))
+        )
+        kept = xp.where(
+            constraints.is_equality, given, xp.maximum(given, _LEAST_WARM_ESTIMATE * cold)
+        )
         estimate = xp.select(warm, kept, cold)
         y = xp.where(constraints.is_bound, distance * scales.multiplier, estimate)
         slack = xp.where(constraints.is_bound, -g, xp.maximum(-g, scales.value))
@@ -69,7 +73,9 @@ class ClassicalSchedule(Schedule):
         compliance = self.xp.where(constraints.is_domain, 0, 1 / row.penalty)
         quadratic = Linearised(row.g - compliance * (row.y - row.estimate), compliance)
         bounds = barrier_equation(row.g, row.y, row.slack, row.barrier)
-        equations = self.where(constraints.is_inequality, self.form.linearise(self.system, row), bounds)
+        equations = self.where(
+            constraints.is_inequality, self.form.linearise(self.system, row), bounds
+        )
         return self.where(constraints.is_equality, quadratic, equations)
 
     def step(self, at: Subproblem, outer: State, progress: Progress) -> tuple[State, ByRow, Flag]:
@@ -85,7 +91,9 @@ class ClassicalSchedule(Schedule):
         return outer, y, is_due
 
     def open_subproblem(self, outer: State, residual: Scalar) -> State:
-        return outer._replace(barrier=self.xp.minimum(self.solver.initial_barrier, self._barrier_for(residual)))
+        return outer._replace(
+            barrier=self.xp.minimum(self.solver.initial_barrier, self._barrier_for(residual))
+        )
 
     def has_new_barrier(self, outer: State) -> Flag:
         return (outer.outer_steps > 0) & (outer.inner_steps == 0)
@@ -107,9 +115,13 @@ class ClassicalSchedule(Schedule):
         # Step 4. What the barrier or the floor leaves on a slack constraint is no reason to raise ρ.
         each = call(system, solver, "infeasibility", row.g, y, row.penalty)
         negligible = self._inner_tol if self.form.has_slack else self._least_multiplier**0.8
-        each = xp.where(self.constraints.is_equality, abs(row.g), xp.where(each > negligible, each, 0))
+        each = xp.where(
+            self.constraints.is_equality, abs(row.g), xp.where(each > negligible, each, 0)
+        )
         infeasibility = system.layout.constraints.max(each[: system.m])
-        penalty = call(system, solver, "update_penalty", outer.penalty, infeasibility, outer.infeasibility)
+        penalty = call(
+            system, solver, "update_penalty", outer.penalty, infeasibility, outer.infeasibility
+        )
 
         steps = np.int32(0), outer.outer_steps + 1
         return State(estimate, penalty, infeasibility, outer.barrier, *steps), y
@@ -119,7 +131,9 @@ class ClassicalSchedule(Schedule):
         if self.form.has_slack:
             return row.y
         formula = call(self.system, self.solver, "multiplier", row.g, row.estimate, row.penalty)
-        is_flat = self.form.linearise(self.system, row).compliance * scales.multiplier > scales.value
+        is_flat = (
+            self.form.linearise(self.system, row).compliance * scales.multiplier > scales.value
+        )
         chosen = self.constraints.is_inequality & is_flat
         return self.xp.where(chosen, self.xp.maximum(formula, self._least_multiplier), row.y)
 
@@ -133,7 +147,9 @@ class ClassicalSchedule(Schedule):
         return self.xp.maximum(weight, least_barrier(self.constraints))
 
     def _by_owner(self, name: str) -> np.ndarray:
-        return self.solver._by_owner(name, self.system.variable_layout.players).astype(self.system.dtype)
+        return self.solver._by_owner(name, self.system.variable_layout.players).astype(
+            self.system.dtype
+        )
 
     def _by_row(self, by_owner: ByOwner) -> ByRow:
         return self.constraints.padded(self.system.layout.constraints.spread(by_owner), 1)

@@ -126,7 +126,9 @@ class PaperHALA(PaperParameters, HALA):
     def update_penalty(self, penalty: Array, infeasibility: Array, previous: Array) -> Array:
         """Step 4: ρ ← τρ, unless the measure has fallen by the factor σ."""
         tau, sigma = self._growth_and_ratio(penalty)
-        return namespace_of(penalty).where(infeasibility <= sigma * previous, penalty, tau * penalty)
+        return namespace_of(penalty).where(
+            infeasibility <= sigma * previous, penalty, tau * penalty
+        )
 
     @property
     def _name(self) -> str:

@@ -9,7 +9,13 @@ from jax import Array
 
 from gnep_jax._kkt.system import System
 from gnep_jax._solvers.methods.abstract import AbstractSolver
-from gnep_jax._solvers.methods.penalties import Linearised, PenaltyForm, Row, barrier_equation, with_form
+from gnep_jax._solvers.methods.penalties import (
+    Linearised,
+    PenaltyForm,
+    Row,
+    barrier_equation,
+    with_form,
+)
 
 
 class _Logarithmic(PenaltyForm):

@@ -67,7 +67,9 @@ class SALA(PaperParameters):
     def update_penalty(self, penalty: Array, infeasibility: Array, previous: Array) -> Array:
         """ρ ← τρ, unless |min(-g, λ)| has fallen by the factor σ: step 4 of the algorithm."""
         tau, sigma = self._growth_and_ratio(penalty)
-        return namespace_of(penalty).where(infeasibility <= sigma * previous, penalty, tau * penalty)
+        return namespace_of(penalty).where(
+            infeasibility <= sigma * previous, penalty, tau * penalty
+        )
 
     @either_namespace
     def update(self, multiplier: Array, estimate: Array) -> Array:

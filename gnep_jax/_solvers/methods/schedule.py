@@ -90,7 +90,9 @@ class Schedule(ABC):
         return (at.iterate.y > _SATURATED * self.cap(at, outer)).any()
 
     def where(self, rows: RowMask, inside: Linearised, outside: Linearised) -> Linearised:
-        return Linearised(*(self.xp.where(rows, *pair) for pair in zip(inside, outside, strict=True)))
+        return Linearised(
+            *(self.xp.where(rows, *pair) for pair in zip(inside, outside, strict=True))
+        )
 
 
 def least_barrier(constraints: Constraints) -> float:

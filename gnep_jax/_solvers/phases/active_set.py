@@ -51,10 +51,19 @@ class State(NamedTuple):
 
 def blank(problem: Problem) -> State:
     number, count, no = problem.system.dtype.type, np.int32(0), np.False_
-    return State(number(_FIRST_BARRIER), number(np.inf), no, number(np.inf), count, count, no, no, no)
+    return State(
+        number(_FIRST_BARRIER), number(np.inf), no, number(np.inf), count, count, no, no, no
+    )
 
 
-def is_due(problem: Problem, state: State, point: Point, baseline: Baseline, barrier: Scalar, at_outer_step: Flag) -> Flag:
+def is_due(
+    problem: Problem,
+    state: State,
+    point: Point,
+    baseline: Baseline,
+    barrier: Scalar,
+    at_outer_step: Flag,
+) -> Flag:
     """Whether the main phase, at this barrier weight, should hand `point` over."""
     if problem.solver.finish:
         return point.passes | ((barrier <= state.next_barrier) & (point.residual < _FIRST_RESIDUAL))
@@ -70,10 +79,14 @@ def init(problem: Problem, state: State, barrier: Scalar) -> State:
 
 def init_from_start(problem: Problem, state: State, has_multipliers: Flag) -> State:
     """A try from the user's start, or from where the predictor-corrector steps led."""
-    return _new_try(problem, state)._replace(is_from_start=np.True_, has_multipliers=has_multipliers)
+    return _new_try(problem, state)._replace(
+        is_from_start=np.True_, has_multipliers=has_multipliers
+    )
 
 
-def step(problem: Problem, baseline: Baseline, state: State, point: Point, may_step: Flag) -> tuple[State, Move]:
+def step(
+    problem: Problem, baseline: Baseline, state: State, point: Point, may_step: Flag
+) -> tuple[State, Move]:
     xp, system, tol = problem.xp, problem.system, problem.request.tol
     growth, error, is_own = Growth(point, baseline), point.errors.worst, ~state.is_handed_over
     is_far = growth.is_far | state.has_drifted
@@ -86,7 +99,9 @@ def step(problem: Problem, baseline: Baseline, state: State, point: Point, may_s
         wants_step = state.is_handed_over | (is_sound & ~is_exact & (strikes < allowed))
         # Steps that contracted for long, as the multipliers ran away, have found where those lead.
         is_steady = (state.steps - state.strikes > 2 * _STRIKES) & ~state.is_from_start
-        is_degenerate = is_steady & growth.is_suspect & point.is_finite & ~point.passes & ~wants_step
+        is_degenerate = (
+            is_steady & growth.is_suspect & point.is_finite & ~point.passes & ~wants_step
+        )
     else:
         # The paper's own test is absolute, so its methods go on while that is within reach.
         meets_papers_test = _absolute_residual(problem, point) <= tol
@@ -97,13 +112,17 @@ def step(problem: Problem, baseline: Baseline, state: State, point: Point, may_s
     is_tested = point.passes & ~is_exact & (is_own | problem.solver.finish)
     active, compliance = _active_rows(problem, state, point, is_exact)
     nothing = Direction(xp.zeros_like(point.x), xp.zeros_like(point.g))
-    direction = xp.when(steps | is_tested, lambda: _direction(problem, state, point, compliance), nothing)
+    direction = xp.when(
+        steps | is_tested, lambda: _direction(problem, state, point, compliance), nothing
+    )
     x, y, x_change, change = _after_step(problem, state, point, direction, active)
     is_settled = is_tested & is_own & termination.is_settled(system, x_change, tol)
     drifts = is_tested & (x_change > NEAR)
 
     if problem.solver.finish:
-        can_polish = xp.isinf(state.passed_error) & (error > termination.polished_tolerance(system, tol))
+        can_polish = xp.isinf(state.passed_error) & (
+            error > termination.polished_tolerance(system, tol)
+        )
         # Multipliers that still move mark nearly dependent rows, whose residuals can hide an error.
         can_improve = steps & (can_polish | (change > system.eps**0.25))
         goes_on = steps & _is_credible(problem, state, x_change, change)
@@ -133,7 +152,9 @@ def step(problem: Problem, baseline: Baseline, state: State, point: Point, may_s
 
 def _new_try(problem: Problem, state: State) -> State:
     return blank(problem)._replace(
-        next_barrier=state.next_barrier, passed_error=state.passed_error, has_drifted=state.has_drifted
+        next_barrier=state.next_barrier,
+        passed_error=state.passed_error,
+        has_drifted=state.has_drifted,
     )
 
 
@@ -143,13 +164,17 @@ def _strikes(problem: Problem, state: State, point: Point) -> Count:
     return state.strikes + (point.residual >= contraction * state.record)
 
 
-def _active_rows(problem: Problem, state: State, point: Point, is_exact: Flag) -> tuple[RowMask, ByRow]:
+def _active_rows(
+    problem: Problem, state: State, point: Point, is_exact: Flag
+) -> tuple[RowMask, ByRow]:
     """The rows to hold as equalities, and the compliance that says so."""
     xp, constraints, scales = problem.xp, problem.constraints, point.scales
     # A start without multipliers must show its active constraints by being near them.
     guesses = state.is_from_start & (state.steps == 0) & ~state.has_multipliers
     margin = xp.where(guesses & ~constraints.is_bound, NEAR, 0.0)
-    active, y = guess_active_set(constraints, point.g, point.trial.y, point.linear.values.gradient, scales, margin)
+    active, y = guess_active_set(
+        constraints, point.g, point.trial.y, point.linear.values.gradient, scales, margin
+    )
     active &= ~(is_exact & ~constraints.is_equality & (y < _WEAK_MULTIPLIER * scales.multiplier))
     return active, xp.where(active, xp.zeros_like(y), np.inf)
 
@@ -161,7 +186,9 @@ def _direction(problem: Problem, state: State, point: Point, compliance: ByRow) 
     """
     xp, constraints, errors = problem.xp, problem.constraints, point.errors
     enough, noise = problem.request.tol / 3, termination.rounding_level(problem.system) / 10
-    level = xp.select(point.passes, 0.0, xp.select(state.strikes > 0, enough, xp.minimum(noise, enough)))
+    level = xp.select(
+        point.passes, 0.0, xp.select(state.strikes > 0, enough, xp.minimum(noise, enough))
+    )
     gradient = xp.where((errors.gradient < level) & (errors.normal == 0), 0, point.gradient)
     gap = xp.where(constraints.padded(errors.value < level, False), 0, point.g)
     # The floor keeps rounding errors from moving a point along a continuum of equilibria.
@@ -178,14 +205,19 @@ def _after_step(
     xp, system, scales = problem.xp, problem.system, point.scales
     x = problem.constraints.onto_bounds(point.x + direction.dx, active)
     x = xp.clip(x, system.domains.lower, system.domains.upper)
-    y, y_unit = xp.where(active[: system.m], point.y + direction.dy[: system.m], 0), scales.multiplier[: system.m]
+    y, y_unit = (
+        xp.where(active[: system.m], point.y + direction.dy[: system.m], 0),
+        scales.multiplier[: system.m],
+    )
     x_change = xp.largest((x - point.x) / scales.length)
     change = xp.maximum(x_change, xp.largest((y - point.y) / y_unit))
 
     # A small value is rounded to 0 if it is still falling, or if it is the noise of this step.
     # A new, tiny value may be right, so every other step counts only the solve's own error as noise.
     small = system.eps**0.375
-    noise = xp.minimum(change * xp.select(state.steps & 1 == 1, system.eps**0.25, system.eps**0.5), small)
+    noise = xp.minimum(
+        change * xp.select(state.steps & 1 == 1, system.eps**0.25, system.eps**0.5), small
+    )
 
     def rounded(old: ByVariable, new: ByVariable, unit: ByVariable) -> ByVariable:
         size = abs(new)

@@ -70,7 +70,9 @@ def init(problem: Problem, baseline: Baseline, point: Point, draw: Count) -> tup
     """The homotopy whose path passes through `point`."""
     xp, system, constraints = problem.xp, problem.system, problem.constraints
     g, scales, has_slack = point.g, point.scales, constraints.is_one_sided
-    uneven = general_position.uneven(system, draw, general_position.FULL_SPREAD, constraints.places_in_all)
+    uneven = general_position.uneven(
+        system, draw, general_position.FULL_SPREAD, constraints.places_in_all
+    )
     y = constraints.masked(first_multipliers(constraints, scales) * uneven[constraints.places], 1)
     slack = xp.maximum(first_slacks(constraints, g, scales), system.eps**2 * scales.value)
     softness = xp.where(constraints.is_domain, 0, _SOFTNESS * scales.value / scales.multiplier)
@@ -104,7 +106,9 @@ def step(
 ) -> tuple[State, Move, Report]:
     xp, system, constraints = problem.xp, problem.system, problem.constraints
     gaps = xp.maximum(-point.g, system.eps**2 * point.scales.value)
-    now = Iterate(point.x, state.iterate.y, xp.where(constraints.is_bound, gaps, state.iterate.slack))
+    now = Iterate(
+        point.x, state.iterate.y, xp.where(constraints.is_bound, gaps, state.iterate.slack)
+    )
     compliance = xp.where(constraints.is_equality, 0, now.slack / now.y)
     compliance = constraints.masked(compliance + state.barrier * state.homotopy.softness, np.inf)
 
@@ -122,29 +126,44 @@ def step(
     after = xp.when(goes_on, lambda: _stride(problem, state, point, now, compliance), waiting)
 
     costs = scaling.with_common(system, scaling.players_costs(system, point.scales))
-    report = Report(point.y, 1 / (state.barrier * costs), outcome != Outcome.NEAR, np.False_, np.True_)
-    return after, Move(outcome, _trial(problem, baseline, after, point), compliance, goes_on, after.stride), report
+    report = Report(
+        point.y, 1 / (state.barrier * costs), outcome != Outcome.NEAR, np.False_, np.True_
+    )
+    return (
+        after,
+        Move(outcome, _trial(problem, baseline, after, point), compliance, goes_on, after.stride),
+        report,
+    )
 
 
 def _directions(
     problem: Problem, state: State, point: Point, now: Iterate, compliance: ByRow
 ) -> tuple[Direction, Direction]:
     """Newton's correction at this μ, and the path's derivative in log μ."""
-    xp, constraints, homotopy, scales = problem.xp, problem.constraints, state.homotopy, point.scales
+    xp, constraints, homotopy, scales = (
+        problem.xp,
+        problem.constraints,
+        state.homotopy,
+        point.scales,
+    )
     barrier = xp.where(constraints.is_equality, 0, homotopy.weight / now.y)
     drift = state.barrier * (barrier - homotopy.relaxation - homotopy.softness * now.y)
     zero = xp.zeros_like
     correcting = Residual(point.gradient, point.g + drift, now.y, point.y, zero(now.x))
     following = Residual(zero(now.x), drift, zero(now.y), zero(point.y), pull(state, now.x))
     matrix = NewtonSystem(point.linear, constraints, compliance, scales, point.projection)
-    solve = matrix.solver(problem.linear_solver, state.barrier * homotopy.stiffness * scales.length / scales.gradient)
+    solve = matrix.solver(
+        problem.linear_solver, state.barrier * homotopy.stiffness * scales.length / scales.gradient
+    )
 
     # In a loop whose length is not seen while tracing, the solve is compiled once.
     def solve_next(carry: tuple[Count, Direction, Direction]) -> tuple[Count, Direction, Direction]:
         return carry[0] + 1, carry[2], solve(xp.select(carry[0] == 0, correcting, following))
 
     nothing = Direction(zero(now.x), zero(now.y))
-    return xp.while_loop(lambda carry: carry[0] < 2, solve_next, (np.int32(0), nothing, nothing))[1:]
+    return xp.while_loop(lambda carry: carry[0] < 2, solve_next, (np.int32(0), nothing, nothing))[
+        1:
+    ]
 
 
 def _stride(problem: Problem, state: State, point: Point, now: Iterate, compliance: ByRow) -> State:
@@ -155,7 +174,9 @@ def _stride(problem: Problem, state: State, point: Point, now: Iterate, complian
 
     def change(direction: Direction, of_products: ByRow, of_barrier: Scalar) -> Joined:
         dy = constraints.masked(direction.dy, 0)
-        ds = constraints.signed(((of_products - now.slack * dy) / now.y)[: constraints.m], -direction.dx)
+        ds = constraints.signed(
+            ((of_products - now.slack * dy) / now.y)[: constraints.m], -direction.dx
+        )
         return _joined(problem, Iterate(direction.dx, dy, xp.where(has_slack, ds, 0)), of_barrier)
 
     # Slacks and their multipliers change by factors. The other unknowns may pass through 0.
@@ -184,8 +205,14 @@ def _stride(problem: Problem, state: State, point: Point, now: Iterate, complian
     base = here + unit * across
     heading = xp.sign(cosine) * along * unit / sizes(base)
     growth = xp.clip(xp.sqrt(_AIMED_CORRECTION / error), 0.5, 2)
-    onward = (base, heading / xp.largest(heading), xp.minimum(state.stride * growth, _LONGEST_STRIDE))
-    base, heading, stride = xp.select(accepted, onward, (state.base, state.heading, _STRIDE_CUT * state.stride))
+    onward = (
+        base,
+        heading / xp.largest(heading),
+        xp.minimum(state.stride * growth, _LONGEST_STRIDE),
+    )
+    base, heading, stride = xp.select(
+        accepted, onward, (state.base, state.heading, _STRIDE_CUT * state.stride)
+    )
     ahead = base + stride * heading * sizes(base)
     n, rows = constraints.n, constraints.size
     iterate = Iterate(ahead[:n], ahead[n : n + rows], ahead[n + rows : -1])

@@ -63,17 +63,23 @@ class State(NamedTuple):
 def blank(problem: Problem) -> State:
     xp, system = problem.xp, problem.system
     x, y = (xp.ones(size, system.dtype) for size in (system.n, problem.constraints.size))
-    return _opened(problem, Iterate(x, y, y), problem.schedule.blank(), Scales(x, x, y, y, y, y), 0.0)
+    return _opened(
+        problem, Iterate(x, y, y), problem.schedule.blank(), Scales(x, x, y, y, y, y), 0.0
+    )
 
 
-def init(problem: Problem, strategy: Strategy, length: ByVariable, point: Point) -> tuple[State, Baseline]:
+def init(
+    problem: Problem, strategy: Strategy, length: ByVariable, point: Point
+) -> tuple[State, Baseline]:
     xp, spread = problem.xp, problem.xp.select(strategy.uneven_weights, FULL_SPREAD, 0.0)
     scales = _with_uneven_weights(problem, strategy, point.scales, spread)
     distance = xp.clip(point.residual, _NEAREST, _FARTHEST) / _FARTHEST
     # With a finish, the multipliers of a warm start have been tried already.
     warm = problem.request.warm & (not problem.solver.finish)
     iterate, outer = problem.schedule.init(point.x, point.y, point.g, scales, distance, warm)
-    return _opened(problem, iterate, outer, scales, spread), runaway.baseline_at(problem.system, scales, length)
+    return _opened(problem, iterate, outer, scales, spread), runaway.baseline_at(
+        problem.system, scales, length
+    )
 
 
 def step(
@@ -91,10 +97,16 @@ def step(
     before = Report(point.y, problem.schedule.penalties(state.outer, point.scales))
 
     def reject() -> tuple[State, Move, Report]:
-        shorter, region = trust_region.backtrack(xp, state.region, state.iterate._replace(x=point.x))
+        shorter, region = trust_region.backtrack(
+            xp, state.region, state.iterate._replace(x=point.x)
+        )
         outcome = first_that_holds(problem, (trust_region.is_trapped(state.region), Outcome.FAILED))
         after = state._replace(iterate=shorter, region=region)
-        return after, Move(outcome, _trial(problem, strategy, baseline, after), subproblem.aimed.compliance), before
+        return (
+            after,
+            Move(outcome, _trial(problem, strategy, baseline, after), subproblem.aimed.compliance),
+            before,
+        )
 
     def accept() -> tuple[State, Move, Report]:
         now, equations, residual, updated = subproblem.advance(growth)
@@ -115,9 +127,20 @@ def step(
         )
         goes_on = outcome == Outcome.CONTINUE
         region = now.region._replace(centre=now.iterate, scales=subproblem.at.scales)
-        waiting = now._replace(region=region, is_resumed=np.True_), problem.system.dtype.type(np.nan)
-        after, fraction = xp.when(goes_on, lambda: subproblem.newton_step(now, equations, residual), waiting)
-        move = Move(outcome, _trial(problem, strategy, baseline, after), equations.compliance, goes_on, fraction)
+        waiting = (
+            now._replace(region=region, is_resumed=np.True_),
+            problem.system.dtype.type(np.nan),
+        )
+        after, fraction = xp.when(
+            goes_on, lambda: subproblem.newton_step(now, equations, residual), waiting
+        )
+        move = Move(
+            outcome,
+            _trial(problem, strategy, baseline, after),
+            equations.compliance,
+            goes_on,
+            fraction,
+        )
         y = now.iterate.y[: problem.system.m]
         return after, move, Report(y, before.penalties, np.True_, updated, updated | state.is_first)
 
@@ -134,13 +157,19 @@ class _Subproblem:
         xp, constraints, schedule = problem.xp, problem.constraints, problem.schedule
 
         # A barrier that grew with the room that it makes would push on for ever.
-        cost = constraints.unsigned(baseline.multiplier * baseline.value, baseline.gradient * baseline.length)
+        cost = constraints.unsigned(
+            baseline.multiplier * baseline.value, baseline.gradient * baseline.length
+        )
         cost = xp.select(state.is_first, point.scales.cost, xp.minimum(point.scales.cost, cost))
-        scales = _with_uneven_weights(problem, strategy, point.scales._replace(cost=cost), state.weight_spread)
+        scales = _with_uneven_weights(
+            problem, strategy, point.scales._replace(cost=cost), state.weight_spread
+        )
 
         y, gaps = state.iterate.y, xp.maximum(-point.g, constraints.eps**2 * scales.value)
         iterate = Iterate(point.x, y, xp.where(constraints.is_bound, gaps, state.iterate.slack))
-        self.at = Subproblem(iterate, point.g, scales, schedule.penalised_rows(strategy.barrier_only))
+        self.at = Subproblem(
+            iterate, point.g, scales, schedule.penalised_rows(strategy.barrier_only)
+        )
         gradient = point.gradient + point.linear.apply_transpose(y[: constraints.m] - point.y)
         gradient += constraints.bound_sum(y, signed=True)
         self._gradient = problem.system.domains.unless_fixed(gradient)
@@ -165,18 +194,26 @@ class _Subproblem:
         descends = (self._reached < 0.5 * last.residual) & (remaining > _WALL * self._reached)
         progress = Progress(remaining, last.fraction, self.strategy.after_saddle, descends)
         outer, y, updated = xp.select(
-            has_moved, schedule.step(at, state.outer, progress), (state.outer, at.iterate.y, np.False_)
+            has_moved,
+            schedule.step(at, state.outer, progress),
+            (state.outer, at.iterate.y, np.False_),
         )
         iterate = at.iterate._replace(y=y)
         equations = schedule.equations(at._replace(iterate=iterate), outer)
         residual = self._residual(equations, at.scales)
-        outer = xp.select(updated | state.is_first, schedule.open_subproblem(outer, residual), outer)
+        outer = xp.select(
+            updated | state.is_first, schedule.open_subproblem(outer, residual), outer
+        )
 
         level = xp.maximum(residual, outer.barrier)
-        improved = (level < _PROGRESS * state.record) & (outer.barrier > least_barrier(problem.constraints))
+        improved = (level < _PROGRESS * state.record) & (
+            outer.barrier > least_barrier(problem.constraints)
+        )
         idle = xp.select(has_moved, state.idle_steps + self._idleness(descends), state.idle_steps)
         # Weights turn uneven only as multipliers grow, so that symmetric games keep their symmetry.
-        spread = xp.select(has_moved, xp.fmax(xp.log(growth.largest), state.weight_spread), state.weight_spread)
+        spread = xp.select(
+            has_moved, xp.fmax(xp.log(growth.largest), state.weight_spread), state.weight_spread
+        )
         now = state._replace(
             iterate=iterate,
             outer=outer,
@@ -184,12 +221,16 @@ class _Subproblem:
             is_resumed=np.False_,
             record=xp.select(improved, level, state.record),
             idle_steps=xp.select(improved, 0.0, idle),
-            tests_curvature=state.tests_curvature | self.strategy.after_saddle | (has_moved & ~improved),
+            tests_curvature=state.tests_curvature
+            | self.strategy.after_saddle
+            | (has_moved & ~improved),
             weight_spread=spread,
         )
         return now, equations, residual, updated
 
-    def newton_step(self, state: State, equations: Linearised, residual: Scalar) -> tuple[State, Scalar]:
+    def newton_step(
+        self, state: State, equations: Linearised, residual: Scalar
+    ) -> tuple[State, Scalar]:
         """The state at the next trial point, and the part of Newton's step that leads there."""
         problem, point, scales = self.problem, self.point, self.at.scales
         xp, constraints = problem.xp, problem.constraints
@@ -198,15 +239,21 @@ class _Subproblem:
         damping = _PROXIMAL * xp.minimum(residual, 1) + trust_region.next_damping(xp, state.region)
         shift = state.hessian_shift
         if problem.solver.rescue:
-            shift = xp.when(state.tests_curvature, lambda: self._update_hessian_shift(matrix, shift), shift)
+            shift = xp.when(
+                state.tests_curvature, lambda: self._update_hessian_shift(matrix, shift), shift
+            )
             damping = damping + problem.system.layout.variables.spread(shift)
         solve = matrix.solver(problem.linear_solver, damping)
         direction = solve(Residual(point.gradient, equations.gap, state.iterate.y, point.y))
 
         ahead, fraction = self._stay_inside(state, direction)
         is_concave = shift.max() > 0
-        region = trust_region.after_step(xp, state.region, state.iterate, scales, residual, fraction, is_concave)
-        after = state._replace(iterate=ahead, region=region, tests_curvature=is_concave, hessian_shift=shift)
+        region = trust_region.after_step(
+            xp, state.region, state.iterate, scales, residual, fraction, is_concave
+        )
+        after = state._replace(
+            iterate=ahead, region=region, tests_curvature=is_concave, hessian_shift=shift
+        )
         return after, fraction
 
     def _residual(self, equations: Linearised, scales: Scales) -> Scalar:
@@ -264,7 +311,9 @@ class _Subproblem:
         return Iterate(ahead, y, slack), fraction
 
 
-def _opened(problem: Problem, iterate: Iterate, outer: Outer, scales: Scales, spread: Scalar) -> State:
+def _opened(
+    problem: Problem, iterate: Iterate, outer: Outer, scales: Scales, spread: Scalar
+) -> State:
     dtype, players = problem.system.dtype, problem.system.variable_layout.players
     return State(
         iterate=iterate,
@@ -280,7 +329,9 @@ def _opened(problem: Problem, iterate: Iterate, outer: Outer, scales: Scales, sp
     )
 
 
-def _with_uneven_weights(problem: Problem, strategy: Strategy, scales: Scales, spread: Scalar) -> Scales:
+def _with_uneven_weights(
+    problem: Problem, strategy: Strategy, scales: Scales, spread: Scalar
+) -> Scales:
     xp, system = problem.xp, problem.system
 
     def uneven() -> ByRow:

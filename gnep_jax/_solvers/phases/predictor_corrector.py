@@ -32,7 +32,10 @@ _PROMISING = 1e-2  # a residual from which the finish is worth a try even if the
 # of rounding. On a nearly linear game that can hold the steps back, so slow ones are refined.
 _REGULARISATION, _REFINED_REGULARISATION = 1e-7, 1e-10
 _LEAST_LEVEL = 1e-10  # of the gradients, as a part of that at the start
-_LEAST_MARGIN, _MOST_MARGIN = 1e-6, 0.005  # a step leaves the part `residual` of each slack, in here
+_LEAST_MARGIN, _MOST_MARGIN = (
+    1e-6,
+    0.005,
+)  # a step leaves the part `residual` of each slack, in here
 _WAIT = 0.1  # μ stays above this times the gradients' residual, which curvature may hold back
 _CORRECTORS = 2
 _CENTRED = 10  # a further corrector brings the products within this factor of μ, as in Gondzio
@@ -67,7 +70,9 @@ class _Measures(NamedTuple):
     feasibility: Scalar
 
     def merit(self, problem: Problem) -> Scalar:
-        return problem.xp.maximum(problem.xp.maximum(self.stationarity, self.feasibility), self.barrier)
+        return problem.xp.maximum(
+            problem.xp.maximum(self.stationarity, self.feasibility), self.barrier
+        )
 
 
 class _Direction(NamedTuple):
@@ -93,7 +98,9 @@ def init(problem: Problem, point: Point) -> tuple[State, Trial]:
     return state, _trial(problem, state)
 
 
-def step(problem: Problem, state: State, trial: Trial, linear: Linearisation, may_step: Flag) -> tuple[State, Move]:
+def step(
+    problem: Problem, state: State, trial: Trial, linear: Linearisation, may_step: Flag
+) -> tuple[State, Move]:
     xp, system, constraints = problem.xp, problem.system, problem.constraints
     g, gradient = constraints.values(linear.values.constraints, trial.x), linear.values.gradient
     terms = abs(gradient - linear.apply_transpose(trial.y)) + linear.row_sums(abs(trial.x))[0]
@@ -107,30 +114,46 @@ def step(problem: Problem, state: State, trial: Trial, linear: Linearisation, ma
     violation = xp.where(constraints.is_one_sided, g + now.slack, g)
     measures = _measure(problem, scales, now, gradient, violation, terms)
 
-    last_merit, rise = state.measures.merit(problem), xp.maximum(measures.stationarity, measures.feasibility)
+    last_merit, rise = (
+        state.measures.merit(problem),
+        xp.maximum(measures.stationarity, measures.feasibility),
+    )
     is_finite = xp.isfinite(measures.residuals.sum() + linear.values.costs.sum())
     accepted = is_finite & (rise <= _TOLERATED_RISE * last_merit)
     state = xp.cond(
-        accepted, lambda: _accept(problem, state._replace(scales=scales), now, measures), lambda: _cut(state, now)
+        accepted,
+        lambda: _accept(problem, state._replace(scales=scales), now, measures),
+        lambda: _cut(state, now),
     )
     state, outcome = _decide(problem, state, accepted, trial.gauss_newton, may_step)
 
     def advance() -> tuple[State, Scalar]:
         residual = measures.residuals.max()
         is_slow = (residual < _PROMISING) & (measures.merit(problem) > last_merit / 2)
-        direction = _newton(problem, scales, linear, now, gradient, violation, measures.level, is_slow)
+        direction = _newton(
+            problem, scales, linear, now, gradient, violation, measures.level, is_slow
+        )
         move = _predict_and_correct(problem, scales, direction, now, measures)
         fraction = xp.minimum(1, (1 - xp.clip(residual, _LEAST_MARGIN, _MOST_MARGIN)) * move.room)
-        ahead = Iterate(*(value + fraction * change for value, change in zip(now, move[:3], strict=True)))
+        ahead = Iterate(
+            *(value + fraction * change for value, change in zip(now, move[:3], strict=True))
+        )
         return state._replace(iterate=ahead, steps=state.steps + 1), fraction
 
     steps = accepted & (outcome == Outcome.CONTINUE)
     after, fraction = xp.when(steps, advance, (state, system.dtype.type(np.nan)))
-    return after, no_move(problem, _trial(problem, after), outcome)._replace(stepped=steps, fraction=fraction)
+    return after, no_move(problem, _trial(problem, after), outcome)._replace(
+        stepped=steps, fraction=fraction
+    )
 
 
 def _first_multipliers(
-    problem: Problem, scales: Scales, linear: Linearisation, x: ByVariable, g: ByRow, terms: ByVariable
+    problem: Problem,
+    scales: Scales,
+    linear: Linearisation,
+    x: ByVariable,
+    g: ByRow,
+    terms: ByVariable,
 ) -> tuple[Iterate, ByVariable, Scales]:
     """Multipliers as large as the gradients, with all products alike, and the gradient with them."""
     xp, constraints = problem.xp, problem.constraints
@@ -139,11 +162,20 @@ def _first_multipliers(
     slack = xp.where(constraints.is_bound, -g, xp.maximum(-g, scales.value))
     slack = xp.where(constraints.is_one_sided, slack, 1)
     y = xp.where(constraints.is_one_sided, scales.cost / slack, 0)
-    return Iterate(x, y, slack), linear.values.gradient + linear.apply_transpose(y[: constraints.m]), scales
+    return (
+        Iterate(x, y, slack),
+        linear.values.gradient + linear.apply_transpose(y[: constraints.m]),
+        scales,
+    )
 
 
 def _measure(
-    problem: Problem, scales: Scales, now: Iterate, gradient: ByVariable, violation: ByRow, terms: ByVariable
+    problem: Problem,
+    scales: Scales,
+    now: Iterate,
+    gradient: ByVariable,
+    violation: ByRow,
+    terms: ByVariable,
 ) -> _Measures:
     xp, constraints = problem.xp, problem.constraints
     level = _root_mean_square(problem, terms / scales.gradient)
@@ -163,19 +195,29 @@ def _measure(
 
 def _accept(problem: Problem, state: State, now: Iterate, measures: _Measures) -> State:
     merit, count = measures.merit(problem), np.int32(0)
-    record, idle = problem.xp.select(merit < _PROGRESS * state.record, (merit, count), (state.record, state.idle_steps + 1))
-    return state._replace(iterate=now, centre=now, measures=measures, record=record, idle_steps=idle, cuts=count)
+    record, idle = problem.xp.select(
+        merit < _PROGRESS * state.record, (merit, count), (state.record, state.idle_steps + 1)
+    )
+    return state._replace(
+        iterate=now, centre=now, measures=measures, record=record, idle_steps=idle, cuts=count
+    )
 
 
 def _cut(state: State, rejected: Iterate) -> State:
-    shorter = Iterate(*(old + (new - old) / 3 for old, new in zip(state.centre, rejected, strict=True)))
+    shorter = Iterate(
+        *(old + (new - old) / 3 for old, new in zip(state.centre, rejected, strict=True))
+    )
     return state._replace(iterate=shorter, cuts=state.cuts + 1)
 
 
-def _decide(problem: Problem, state: State, accepted: Flag, is_gauss_newton: Flag, may_step: Flag) -> tuple[State, Count]:
+def _decide(
+    problem: Problem, state: State, accepted: Flag, is_gauss_newton: Flag, may_step: Flag
+) -> tuple[State, Count]:
     xp, residual = problem.xp, state.measures.residuals.max()
     is_stuck = state.idle_steps > xp.select(is_gauss_newton, _GAUSS_NEWTON_PATIENCE, _PATIENCE)
-    is_stuck |= (state.steps >= _MOST_STEPS) | (state.cuts > xp.select(state.steps == 0, 0, _MOST_CUTS))
+    is_stuck |= (state.steps >= _MOST_STEPS) | (
+        state.cuts > xp.select(state.steps == 0, 0, _MOST_CUTS)
+    )
     meets_goal = accepted & (residual <= state.goal)
     outcome = first_that_holds(
         problem,
@@ -186,7 +228,9 @@ def _decide(problem: Problem, state: State, accepted: Flag, is_gauss_newton: Fla
     )
     goal = _GOAL_FACTOR * residual
     goal = xp.select(meets_goal & (goal > problem.system.eps**_LAST_GOAL), goal, 0.0)
-    return xp.select(outcome == Outcome.NEAR, state._replace(iterate=state.centre, goal=goal), state), outcome
+    return xp.select(
+        outcome == Outcome.NEAR, state._replace(iterate=state.centre, goal=goal), state
+    ), outcome
 
 
 def _newton(
@@ -201,11 +245,17 @@ def _newton(
 ) -> Callable[[ByRow], _Direction]:
     """From a change of the products, y ds + s dy, to the step that makes it and meets g + s = 0."""
     xp, constraints = problem.xp, problem.constraints
-    y = xp.where(constraints.is_one_sided, now.y, np.inf)  # so that no other row has a slack to move
+    y = xp.where(
+        constraints.is_one_sided, now.y, np.inf
+    )  # so that no other row has a slack to move
     regularisation = xp.select(refined, _REFINED_REGULARISATION, _REGULARISATION)
     give = ~constraints.is_bound * (regularisation / level * scales.value / scales.multiplier)
-    matrix = NewtonSystem(linear, constraints, constraints.masked(now.slack / y + give, np.inf), scales, None)
-    solve = matrix.solver(problem.linear_solver, regularisation * level, reused=True, refined=refined)
+    matrix = NewtonSystem(
+        linear, constraints, constraints.masked(now.slack / y + give, np.inf), scales, None
+    )
+    solve = matrix.solver(
+        problem.linear_solver, regularisation * level, reused=True, refined=refined
+    )
     gap = xp.where(constraints.is_bound, 0, violation)
 
     def direction(change: ByRow) -> _Direction:
@@ -218,7 +268,11 @@ def _newton(
 
 
 def _predict_and_correct(
-    problem: Problem, scales: Scales, direction: Callable[[ByRow], _Direction], now: Iterate, measures: _Measures
+    problem: Problem,
+    scales: Scales,
+    direction: Callable[[ByRow], _Direction],
+    now: Iterate,
+    measures: _Measures,
 ) -> _Direction:
     """The products aim at μ (μ after the predictor / μ)³."""
     xp, products, barrier = problem.xp, now.slack * now.y, measures.barrier
@@ -238,7 +292,9 @@ def _predict_and_correct(
     def centred(change: ByRow, move: _Direction) -> ByRow:
         """Gondzio: aim at a longer step, and pull in the products that it would leave far out."""
         trial = products_after(move, xp.minimum(1.5 * move.room + 0.2, 1))
-        return change + xp.maximum(xp.clip(trial, aim / _CENTRED, aim * _CENTRED) - trial, -aim * _CENTRED)
+        return change + xp.maximum(
+            xp.clip(trial, aim / _CENTRED, aim * _CENTRED) - trial, -aim * _CENTRED
+        )
 
     # The first pass is Mehrotra's corrector. Each further one is kept if it lengthens the step.
     def correct(carry: tuple[Count, ByRow, _Direction]) -> tuple[Count, ByRow, _Direction]:
@@ -247,14 +303,20 @@ def _predict_and_correct(
         is_longer = (count == 0) | (other.room > 1.01 * move.room)
         goes_on = is_longer & (other.room < 0.9) & (count < _CORRECTORS)
         change = xp.when(goes_on, lambda: centred(change, other), change)
-        return xp.select(goes_on, count + 1, np.int32(-1)), change, xp.select(is_longer, other, move)
+        return (
+            xp.select(goes_on, count + 1, np.int32(-1)),
+            change,
+            xp.select(is_longer, other, move),
+        )
 
     return xp.while_loop(lambda carry: carry[0] >= 0, correct, (np.int32(0), change, predictor))[2]
 
 
 def _mean_product(problem: Problem, scales: Scales, products: ByRow) -> Scalar:
     xp, is_pair = problem.xp, problem.constraints.is_one_sided
-    return xp.where(is_pair, products / scales.cost, 0).sum() / xp.maximum(is_pair.sum(dtype=products.dtype), 1)
+    return xp.where(is_pair, products / scales.cost, 0).sum() / xp.maximum(
+        is_pair.sum(dtype=products.dtype), 1
+    )
 
 
 def _root_mean_square(problem: Problem, values: ByVariable) -> Scalar:
@@ -273,6 +335,9 @@ def _opened(problem: Problem, start: Trial, scales: Scales, x: ByVariable) -> St
 def _trial(problem: Problem, state: State) -> Trial:
     """The finish takes these units, since those of a variable with no cost vanish at the answer."""
     (x, y, _), scales = state.iterate, state.scales
-    length, gradient = problem.xp.maximum(scales.length, abs(x)), state.measures.level * scales.gradient
+    length, gradient = (
+        problem.xp.maximum(scales.length, abs(x)),
+        state.measures.level * scales.gradient,
+    )
     gauss_newton = (state.record > _EXACT_HESSIAN_BELOW) & problem.has_stages
     return Trial(x, y[: problem.system.m], length, gradient, gauss_newton)

@@ -50,7 +50,9 @@ def blank(problem: Problem) -> State:
     return State(x, np.False_, x > 0, g, x, costs, x, x, np.int32(0))
 
 
-def init(problem: Problem, point: Point, moves: VariableMask, origin_passed: Flag) -> tuple[State, Trial]:
+def init(
+    problem: Problem, point: Point, moves: VariableMask, origin_passed: Flag
+) -> tuple[State, Trial]:
     xp, system, (_, g, costs) = problem.xp, problem.system, point.linear.values
     allowed = xp.maximum(g, 0) + system.eps**0.5 * point.scales.value[: system.m]
     allowed = xp.where(point.is_finite & ~system.layout.is_equality, allowed, np.inf)
@@ -69,7 +71,9 @@ def step(problem: Problem, state: State, point: Point) -> tuple[State, Trial]:
     gains = (costs < state.costs) & (feels_it | xp.isinf(state.costs)) & point.is_finite
     gains &= ~violates[:-1] & ~violates[-1]
 
-    slope = xp.where(state.moves & (state.probes < len(_HALVINGS)) & point.is_finite, abs(gradient), 0)
+    slope = xp.where(
+        state.moves & (state.probes < len(_HALVINGS)) & point.is_finite, abs(gradient), 0
+    )
     first_slope = xp.where(state.first_slope > 0, state.first_slope, slope)
     on_plateau = state.moves & (first_slope == 0) & (point.x != state.origin)
     skips = (state.probes == _ENOUGH_HALVINGS) & ~on_plateau.any()

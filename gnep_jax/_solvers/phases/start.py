@@ -21,18 +21,26 @@ class State(NamedTuple):
     sweeps: Count = np.int32(0)
 
 
-def init(problem: Problem, x: ByVariable, y: ByConstraint, length: ByVariable) -> tuple[State, Trial]:
+def init(
+    problem: Problem, x: ByVariable, y: ByConstraint, length: ByVariable
+) -> tuple[State, Trial]:
     """A `length` of 0 is yet to be found."""
     return State(), Trial(x, y, length, problem.xp.zeros_like(x))
 
 
-def step(problem: Problem, state: State, point: Point, is_first_attempt: Flag) -> tuple[State, Move]:
+def step(
+    problem: Problem, state: State, point: Point, is_first_attempt: Flag
+) -> tuple[State, Move]:
     """One sweep of `lengths_from_neighbours`. It gives up when the main phase is to begin."""
     xp, system, known = problem.xp, problem.system, point.trial.length
     is_first = state.sweeps == 0
-    found = scaling.lengths_from_neighbours(point.linear, point.x, known, point.terms, is_first & is_first_attempt)
+    found = scaling.lengths_from_neighbours(
+        point.linear, point.x, known, point.terms, is_first & is_first_attempt
+    )
     unknown = ((found == 0) & ~system.domains.is_fixed).any()
-    out_of_reach = (scaling.violation(system, point.linear.values.constraints) > point.terms.slope).any()
+    out_of_reach = (
+        scaling.violation(system, point.linear.values.constraints) > point.terms.slope
+    ).any()
     learnt = ((known == 0) & (found > 0)).any()
     again = (unknown | (out_of_reach & is_first)) & learnt & (state.sweeps + 1 < scaling.SWEEPS)
 
@@ -41,7 +49,9 @@ def step(problem: Problem, state: State, point: Point, is_first_attempt: Flag) -
     outcome = first_that_holds(problem, (~again & is_near, Outcome.NEAR), (~again, Outcome.GAVE_UP))
     trial = point.trial._replace(length=length)
     if problem.has_stages:
-        trial = xp.when(~again & is_near, lambda: _with_units_of_all_stages(problem, trial, point), trial)
+        trial = xp.when(
+            ~again & is_near, lambda: _with_units_of_all_stages(problem, trial, point), trial
+        )
     return State(state.sweeps + 1), no_move(problem, trial, outcome)
 
 
@@ -59,7 +69,9 @@ def _with_units_of_all_stages(problem: Problem, trial: Trial, point: Point) -> T
     stages = problem.system.traced_game.stages
     assert stages is not None
     column = np.argsort(stages.ravel()) % stages.shape[1]
-    length, gradient = (unit[stages].max(axis=0)[column] for unit in (trial.length, point.scales.gradient))
+    length, gradient = (
+        unit[stages].max(axis=0)[column] for unit in (trial.length, point.scales.gradient)
+    )
     return trial._replace(length=length, gradient_unit=gradient)
 
 

@@ -41,7 +41,9 @@ _PAIRWISE = {"reduce_max": jax.lax.max, "reduce_min": jax.lax.min, "reduce_prod"
 class Flattener:
     """`leaves` lists the values that depend on parameters alone, and the nodes that hold them."""
 
-    def __init__(self, graph: Graph, tape: Tape, given: dict[int, Nodes], rules: Any = None) -> None:
+    def __init__(
+        self, graph: Graph, tape: Tape, given: dict[int, Nodes], rules: Any = None
+    ) -> None:
         """`rules` are those of the flattener for which this one finds a partial derivative."""
         self.graph, self.tape, self._nodes = graph, tape, dict(given)
         self.leaves: dict[int, Nodes] = {}
@@ -65,7 +67,9 @@ class Flattener:
             else:
                 self.leaves[name] = nodes = self.graph.inputs(self.tape.size(name), FIXED)
                 shape = self.tape.shape(name)
-                self._nodes[name] = np.where(self._constants.support(name), nodes.reshape(shape), ZERO)
+                self._nodes[name] = np.where(
+                    self._constants.support(name), nodes.reshape(shape), ZERO
+                )
         return self._nodes[name]
 
     def _known(self, name: int) -> np.ndarray:
@@ -110,7 +114,9 @@ class Flattener:
         is_integer = result.kind in "iu" and source.kind != "f" and name in _ON_INTEGERS
         if result not in (graph.dtype, bool) and not is_integer:
             raise UnsupportedError(f"it uses {name} on {result}")
-        if name in ("copy", "copy_p", "name") or (name == "convert_element_type" and result != bool):
+        if name in ("copy", "copy_p", "name") or (
+            name == "convert_element_type" and result != bool
+        ):
             return first
         if name == "select_n" and len(operands) == 3:
             return graph.where(first, operands[2], operands[1])
@@ -118,7 +124,12 @@ class Flattener:
             return graph.multiply(first, np.full_like(first, graph.minus_one))
         if name == "stop_gradient":
             return graph.apply(STOP_GRADIENT, first)
-        linear = {"add": graph.add, "add_any": graph.add, "sub": graph.subtract, "mul": graph.multiply}
+        linear = {
+            "add": graph.add,
+            "add_any": graph.add,
+            "sub": graph.subtract,
+            "mul": graph.multiply,
+        }
         if name in linear:
             return linear[name](*operands)
         if name == "div" and (vanishes := first == ZERO).any():

@@ -133,7 +133,9 @@ class Graph:
         return self._completed(results, MULTIPLY, (a, b))
 
     def where(self, condition: Nodes, yes: Nodes, no: Nodes) -> Nodes:
-        results = np.where((condition == ONE) | (yes == no), yes, np.where(condition == ZERO, no, -1))
+        results = np.where(
+            (condition == ONE) | (yes == no), yes, np.where(condition == ZERO, no, -1)
+        )
         return self._completed(results, WHERE, (condition, yes, no))
 
     def sum_of_products(self, owners: Nodes, a: Nodes, b: Nodes, count: int) -> Nodes:
@@ -157,7 +159,9 @@ class Graph:
         if (is_new := stage > CONSTANT).any():
             kept = is_new[owners]
             places = (np.cumsum(is_new) - 1)[owners[kept]]
-            results[is_new] = self._batch(SUM_OF_PRODUCTS, (a[kept], b[kept]), stage[is_new], places)
+            results[is_new] = self._batch(
+                SUM_OF_PRODUCTS, (a[kept], b[kept]), stage[is_new], places
+            )
         return results
 
     def _completed(self, results: Nodes, operation: Operation, operands: Sequence[Nodes]) -> Nodes:

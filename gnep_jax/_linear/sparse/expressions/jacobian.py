@@ -48,7 +48,9 @@ class GraphJacobian(JacobianPattern):
         with np.errstate(all="ignore"):
             results = flattener.outputs()
             dropped = np.unique(np.concatenate([np.zeros(0, np.intp), *graph.dropped]))
-            entries, sums = jacobian(graph, np.concatenate(point), np.concatenate(results[:2]), limit)
+            entries, sums = jacobian(
+                graph, np.concatenate(point), np.concatenate(results[:2]), limit
+            )
         if len(entries.rows) > limit:
             raise TooDense(f"the Jacobian has {len(entries.rows):.2g} entries")
         super().__init__((x.size, y.size, sums), entries.rows, entries.columns)
