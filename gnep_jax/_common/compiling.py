@@ -17,6 +17,8 @@ from gnep_jax._common.progress import waiting
 
 Function = Callable[..., Any]
 
+# A search on arrays this large, all together, would outlast its compiling.
+_MOST_NUMBERS = 2**23
 _REFUSALS = ("UNIMPLEMENTED", "INVALID_ARGUMENT", "INTERNAL")
 
 _log = logging.getLogger("gnep_jax")
@@ -31,11 +33,16 @@ class Outermost:
     """
 
     def __init__(
-        self, function: Function, fuse: Function | None = None, interpreted: float = math.inf
+        self,
+        function: Function,
+        fuse: Function | None = None,
+        interpreted: float = math.inf,
+        most_numbers: float = _MOST_NUMBERS,
     ) -> None:
         # The inner `jit` lets every way of running it share one trace.
         self._function, self._fuse = standard(jax.jit(standard(function))), fuse
         self._calls_left = interpreted if xla.is_tuned() else 0
+        self._most_numbers = most_numbers
         self._programs: dict[Any, tuple[Program, Any]] = {}
         self._choices: list[Function] = []
         self._proven = False
@@ -71,7 +78,8 @@ class Outermost:
         kinds = tuple(map(jax.typeof, leaves))
         if (structure, kinds) not in self._programs:
             closed, results = jax.make_jaxpr(self._function, return_shape=True)(*inputs)
-            self._programs[structure, kinds] = Program(closed), jax.tree.structure(results)
+            program = Program(closed, most_numbers=self._most_numbers)
+            self._programs[structure, kinds] = program, jax.tree.structure(results)
         program, structure = self._programs[structure, kinds]
         values = (np.asarray(leaf, kind.dtype) for leaf, kind in zip(leaves, kinds, strict=True))
         return structure.unflatten(map(np.array, program(*values)))
@@ -101,9 +109,11 @@ class Outermost:
 class Compiled:
     """`jax.jit` under `standard` arithmetic, or `Outermost` outside any transformation."""
 
-    def __init__(self, function: Function, interpreted: float = math.inf) -> None:
+    def __init__(
+        self, function: Function, interpreted: float = math.inf, most_numbers: float = _MOST_NUMBERS
+    ) -> None:
         self._nested = jax.jit(standard(function))
-        self._outermost = Outermost(function, None, interpreted)
+        self._outermost = Outermost(function, None, interpreted, most_numbers)
         self.expect = self._outermost.expect
 
     def __call__(self, *inputs: Any) -> Any:

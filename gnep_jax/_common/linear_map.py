@@ -6,6 +6,7 @@ JAX would compile a jitted function as soon as its transpose is called. Here bot
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -25,11 +26,15 @@ class LinearMap:
     """`function(fixed, arrays)` is linear in the arrays. `inputs` and `outputs` give the shapes."""
 
     def __init__(
-        self, function: Callable[[Any, Arrays], Arrays], inputs: Sequence[Any], outputs: Sequence[Any]
+        self,
+        function: Callable[[Any, Arrays], Arrays],
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
     ) -> None:
-        self.function, self.program = function, Compiled(function)
+        self.function, self.program = function, Compiled(function, most_numbers=math.inf)
         self.inputs, self.outputs = (
-            [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in kinds] for kinds in (inputs, outputs)
+            [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in kinds]
+            for kinds in (inputs, outputs)
         )
         self._batches: dict[int, LinearMap] = {}
 
@@ -65,16 +70,22 @@ def _transpose(cotangents: Arrays, *_: Any, bound: Any) -> Arrays:
     linear_map, fixed = bound.args
     # A cotangent that is known to be 0 comes as a symbol, which is no array.
     arrays = [
-        given if isinstance(given, jax.Array | np.ndarray | np.generic) else np.zeros(kind.shape, kind.dtype)
+        given
+        if isinstance(given, jax.Array | np.ndarray | np.generic)
+        else np.zeros(kind.shape, kind.dtype)
         for given, kind in zip(cotangents, linear_map.outputs, strict=True)
     ]
     return linear_map.transposed(fixed, arrays)
 
 
-def _batch(axis: Any, arrays: Arrays, axes: Sequence[int | None], *, bound: Any) -> tuple[Arrays, list[int]]:
+def _batch(
+    axis: Any, arrays: Arrays, axes: Sequence[int | None], *, bound: Any
+) -> tuple[Arrays, list[int]]:
     linear_map, fixed = bound.args
     stacks = [
-        jnp.broadcast_to(array, (axis.size, *array.shape)) if k is None else jnp.moveaxis(array, k, 0)
+        jnp.broadcast_to(array, (axis.size, *array.shape))
+        if k is None
+        else jnp.moveaxis(array, k, 0)
         for array, k in zip(arrays, axes, strict=True)
     ]
     return linear_map.batched(axis.size)(fixed, stacks), [0] * len(linear_map.outputs)

@@ -54,7 +54,7 @@ class Namespace:
         return self.cond(condition, compute, lambda: otherwise)
 
     def unless_idle(self, mask: Any, compute: Callable[[], Tree], unchanged: Tree) -> Tree:
-        """`compute()`, which gives `unchanged` if `mask` is all False. Only the host then skips it."""
+        """`compute()`, which gives `unchanged` if `mask` is all False. The host then skips it."""
         return compute()
 
     def while_loop(

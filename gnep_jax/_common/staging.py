@@ -25,7 +25,8 @@ class Staged:
 
     def __init__(self, function: Callable[..., Any], fixed: Any, inputs: Sequence[Any]) -> None:
         closed, results = standard(jax.make_jaxpr(function, return_shape=True))(fixed, *inputs)
-        self._closed, self._structure = closed, jax.tree.structure(results)
+        self._closed = closed
+        self._structure: Any = jax.tree.structure(results)
         count = len(jax.tree.leaves(fixed))
         dtypes = [kind.dtype for kind in closed.in_avals]
         self._fixed_dtypes, self._input_dtypes = dtypes[:count], dtypes[count:]

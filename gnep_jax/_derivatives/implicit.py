@@ -18,7 +18,7 @@ from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.compiling import Compiled
 from gnep_jax._common.linear_map import LinearMap
 from gnep_jax._common.xla import eagerly, is_eager, is_known, is_staged
-from gnep_jax._derivatives.sensitivity import Linearised
+from gnep_jax._derivatives.sensitivity import HostDerivatives, Linearised, derivatives_on_host
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.cases import map_cases
@@ -121,8 +121,13 @@ def _with_derivative(plan: Plan) -> Callable[[Solution, Parameters], Solution]:
                 changes = _product(
                     matrix, moving, tuple(np.shape(getattr(zero, n)) for n in _MOVED)
                 )
-        elif is_known(solution, parameters) and not is_staged():
-            changes = _large_tangent(plan, solution, moving)((solution, parameters), list(moving.values()))
+        elif is_known(solution, parameters):
+            with eagerly():
+                known = derivatives_on_host(
+                    plan.traced_game, parameters, solution, plan.solver.linear_solver
+                )
+            linear_map = _large_tangent(plan, solution, moving)
+            changes = linear_map((solution, parameters, known), list(moving.values()))
         changes = changes or tangent(solution, parameters, moving)
         return solution, dataclasses.replace(zero, **dict(zip(_MOVED, changes, strict=True)))
 
@@ -134,8 +139,9 @@ def _large_tangent(plan: Plan, solution: Solution, moving: Changes) -> LinearMap
     """`_tangent` as a function of a solution and its parameters, and of the changes."""
     places = tuple(moving)
 
-    def function(fixed: tuple[Solution, Parameters], changes: list[Array]) -> list[Array]:
-        return _tangent(plan, *fixed, dict(zip(places, changes, strict=True)))
+    def function(fixed: tuple[Solution, Parameters, Any], changes: list[Array]) -> list[Array]:
+        solution, parameters, known = fixed
+        return _tangent(plan, solution, parameters, dict(zip(places, changes, strict=True)), known)
 
     outputs = [getattr(solution, name) for name in _MOVED]
     key = "large tangent", *plan[1:], places, solution._weights is None
@@ -164,12 +170,17 @@ def _zero_tangent(leaf: Array) -> Any:
 
 
 def _tangent(
-    plan: Plan, solution: Solution, parameters: Parameters, moving: Changes
+    plan: Plan,
+    solution: Solution,
+    parameters: Parameters,
+    moving: Changes,
+    known: HostDerivatives | None = None,
 ) -> list[Array]:
     """The change of each field in `_MOVED`."""
     leaves, structure = jax.tree.flatten(parameters)
-    local = Linearised(plan.traced_game, parameters, solution, plan.solver.linear_solver)
+    local = Linearised(plan.traced_game, parameters, solution, plan.solver.linear_solver, known)
 
+    @jax.jit
     def equations(z: Array, moved: dict[int, Array]) -> Any:
         merged = jax.tree.unflatten(
             structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)]
@@ -178,7 +189,7 @@ def _tangent(
 
     z, now = local.unknowns(solution.flat, solution._multipliers), {k: leaves[k] for k in moving}
     _, (drift, direct) = jax.jvp(lambda moved: equations(z, moved), (now,), (moving,))
-    _, push = jax.linearize(lambda z: equations(z, now), z)
+    push = jax.jit(jax.linearize(lambda z: equations(z, now), z)[1])  # so that it is traced once
     # JAX cannot differentiate a linear solve twice if neither side moves, as in a quadratic game.
     one = 1 + 0 * z
     dz = local.solve(lambda dz: one * push(dz)[0], -drift)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,14 @@ from jax import Array
 
 from gnep_jax._common.arrays import largest
 from gnep_jax._kkt.held import warn_if_cut
+from gnep_jax._kkt.host import HostSystem
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._linear.abstract import AbstractLinearSolver, StepMatrix
 from gnep_jax._linear.base import Augmented, Operator, stiffness, transposed
-from gnep_jax._linear.choice import chosen
+from gnep_jax._linear.choice import SparseSolver, chosen
+from gnep_jax._linear.sparse.analysis import Analysis
+from gnep_jax._linear.sparse.linearisation import Sparse
 from gnep_jax._results.solution import Solution
 from gnep_jax._solvers import newton_step, scaling
 from gnep_jax._solvers.constraints import Constraints
@@ -44,6 +48,39 @@ class Regularity(NamedTuple):
     strictly_complementary: Array
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class HostDerivatives:
+    """A sparse game's Jacobian and units at a solution, which then need no tracing."""
+
+    values: Values
+    entries: Array
+    scales: scaling.Scales
+    analysis: Analysis = field(metadata={"static": True})
+
+
+def derivatives_on_host(
+    traced_game: TracedGame, parameters: Parameters, solution: Solution, linear_solver: Any
+) -> HostDerivatives | None:
+    """None unless a direct solve of this game is sparse."""
+    with np.errstate(all="ignore"):
+        system = HostSystem(traced_game, parameters)
+        solver = chosen(system, linear_solver)
+        if not solver._keeps_multipliers:
+            return None
+        x, y = jax.device_get((solution.flat, solution._multipliers))
+        linear = solver._linearizer(system)(x, y)
+        assert isinstance(linear, Sparse)
+        scales = scaling.at_point(linear, _rows(system), x, y)
+    scales = jax.tree.map(lambda unit: unit.astype(system.dtype), scales)
+    return HostDerivatives(linear.values, linear.entries, scales, linear.analysis)
+
+
+def _rows(system: System) -> Constraints:
+    """The same on the host as in traced code, which cannot know which bounds `args` make finite."""
+    return Constraints(system, masked=system.traced_game.bounded is None)
+
+
 class Linearised:
     """The equations that hold near a solution, in z = (x, multipliers), all in scaled units.
 
@@ -57,18 +94,23 @@ class Linearised:
         parameters: Parameters,
         solution: Solution,
         linear_solver: str | AbstractLinearSolver,
+        known: HostDerivatives | None = None,
     ) -> None:
         warn_if_cut(traced_game)
         parameters, solution = jax.lax.stop_gradient((parameters, solution))
         self.traced_game, self.system = traced_game, System(traced_game, parameters)
         system, x, y = self.system, solution.flat, solution._multipliers
-        self.constraints = constraints = Constraints(system)
+        self.constraints = constraints = _rows(system)
         self.converged, self.error = solution.converged, solution._figures[:3].max()
         self.eps = float(jnp.finfo(system.dtype).eps)
-        solver = chosen(system, linear_solver)
-        self.linear = solver._linearizer(system)(x, y)
-        gradient, values, _ = self.linear.values
-        self.scales = scales = scaling.at_point(self.linear, constraints, x, y)
+        if known is None:
+            solver = chosen(system, linear_solver)
+            self.linear = solver._linearizer(system)(x, y)
+            self.scales = scaling.at_point(self.linear, constraints, x, y)
+        else:
+            solver, self.scales = SparseSolver(), known.scales
+            self.linear = Sparse(system, known.analysis, known.values, known.entries)
+        (gradient, values, _), scales = self.linear.values, self.scales
 
         g = constraints.values(values, x)
         active, multipliers = newton_step.guess_active_set(constraints, g, y, gradient, scales)
@@ -111,7 +153,7 @@ class Linearised:
 
     def equations(self, z: Array, parameters: Parameters) -> tuple[Array, Values]:
         system, scales = System(self.traced_game, parameters), self.scales
-        constraints, (free, y) = Constraints(system), self.variables(z)
+        constraints, (free, y) = _rows(system), self.variables(z)
         bound = jnp.where(self.on_lower, system.domains.lower, system.domains.upper)
         x = jnp.where(self.pinned, bound, free)
         values = system.evaluate(x, y[: constraints.m])

@@ -70,14 +70,14 @@ def solve_many(
     if (for_batch(plan, len(requests), device) if plan.on_host is None else plan).on_host:
         requests, parameters = jax.device_get((requests, parameters))
         with waiting():
-            inputs = (take(case, requests, axes, parameters) for case in range(len(requests)))
-            solved = [_on_host(plan, kernel, *each) for each in inputs]
+            cases = (take(case, requests, axes, parameters) for case in range(len(requests)))
+            solved = [_on_host(plan, kernel, *each) for each in cases]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *solved)
     results = kernel.many(requests, parameters, axes, device)
-    cases = np.flatnonzero(results._tally[:, _STATUS] == _OPEN)
-    if cases.size:
-        inputs = take(cases, requests, axes, parameters)
-        overwrite(results, cases, kernel_for(plan, lean=False).many(*inputs, axes, device))
+    open_cases = np.flatnonzero(results._tally[:, _STATUS] == _OPEN)
+    if open_cases.size:
+        inputs = take(open_cases, requests, axes, parameters)
+        overwrite(results, open_cases, kernel_for(plan, lean=False).many(*inputs, axes, device))
     return results
 
 

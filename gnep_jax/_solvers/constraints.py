@@ -28,11 +28,11 @@ class Constraints:
     variable has both rows, and those that are not `present` are masked.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, masked: bool = False) -> None:
         domains, self.system, self.xp = system.domains, system, system.xp
         self.n, self.m, self.dtype, self.eps = system.n, system.m, system.dtype, system.eps
         below, above, _ = domains.bounded
-        self._is_masked = is_traced((below, above))
+        self._is_masked = masked or is_traced((below, above))
         self.sides: list[Side] = []
         masks, places = [np.ones(self.m, bool)], [np.arange(self.m)]
         for sign, limit, present in ((-1, domains.lower, below), (1, domains.upper, above)):

@@ -1,4 +1,4 @@
-"""The second-order test: is each player's own problem convex along the moves that are left to it?"""
+"""The second-order test: is each player's own problem convex along the moves open to it?"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a solve keeps as it goes: its best point, its counts, and its iterates if they are wanted."""
+"""What a solve keeps as it goes: its best point, its counts, and on request its iterates."""
 
 from __future__ import annotations
 
@@ -105,7 +105,7 @@ def empty_trail(problem: Problem, capacity: int) -> Trail:
     xp, system = problem.xp, problem.system
     widths = (system.n, system.m, 3, system.variable_layout.players + 1)
     numbers = (xp.full((capacity, width), np.nan, system.dtype) for width in widths)
-    return Trail(np.int32(0), *numbers, *(xp.full(capacity, -1, np.int32) for _ in range(3)))  # type: ignore[call-arg]
+    return Trail(np.int32(0), *numbers, *(xp.full(capacity, -1, np.int32) for _ in range(3)))
 
 
 def append(problem: Problem, trail: Trail, record: Record, wanted: Flag) -> Trail:

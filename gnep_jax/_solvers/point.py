@@ -147,7 +147,7 @@ def _scaled_residuals(
     gradient: ByVariable,
     scales: Scales,
 ) -> Residuals:
-    """The natural residuals. Unlike the stopping test's, they fall steadily towards a bound or 0."""
+    """The natural residuals. Unlike the stopping test's, they fall steadily near a bound or 0."""
     xp, system = problem.xp, problem.system
     domains, equality = system.domains, system.layout.is_equality
     g, y = g / scales.value[: system.m], y / scales.multiplier[: system.m]

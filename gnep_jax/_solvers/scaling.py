@@ -26,7 +26,7 @@ _EQUILIBRATION_SWEEPS = 5
 # A unit falls at most to this part of itself in a step, since a value may pass through 0.
 _LENGTH_DECAY = 0.5
 _GRADIENT_DECAY = 0.2
-# Opposed multipliers count by this part of |E| |y|, or they would feed the barrier that raises them.
+# Opposed multipliers count by this part of |E| |y|: in full they feed the barrier that raises them.
 _OPPOSED_SHARE = 0.4
 
 
@@ -229,7 +229,7 @@ def _constraint_costs(
     costs: ByPlayer,
     terms: TermSizes,
 ) -> ByConstraint:
-    """The cost of moving a constraint by its `slope`: slope² / (G D⁻¹ Gᵀ), for D = gradient / length."""
+    """The cost of moving a constraint by its slope: slope² / (G D⁻¹ Gᵀ), D = gradient / length."""
     system, xp = linear.system, linear.system.xp
     root = system.domains.unless_fixed(xp.sqrt(length / gradient))
     owners, compliance = owners_costs(system, costs), xp.zeros_like(terms.slope)

@@ -228,6 +228,7 @@ RULES: dict[str, Rule] = {
     "integer_pow": lambda _, y: partial(_whole_power, y),
     "iota": _iota,
     "name": lambda _, name: same,
+    "optimization_barrier": lambda _: lambda *operands: operands,
     "pad": _pad,
     "platform_index": _platform_index,
     "polynomial": lambda _, unroll=None: _polynomial,

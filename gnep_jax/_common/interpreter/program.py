@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -44,14 +45,15 @@ class Program:
     """It gives up once its runs together have taken about as long as compiling would.
 
     The first inputs may be `fixed` for many runs: `bind` does the work that needs no others.
+    It is refused if its arrays together hold more than `most_numbers`.
     """
 
-    def __init__(self, closed: Any, fixed: int = 0) -> None:
+    def __init__(self, closed: Any, fixed: int = 0, most_numbers: float = math.inf) -> None:
         if closed.effects:
             raise NotWorthItError
         self._constants: Table = [0]
         self._large: set[int] = set()
-        self._operations = 0
+        self._operations, self._numbers_left = 0, most_numbers
         places = self._places(closed.jaxpr.invars)
         self._fixed_inputs, self._inputs = places[:fixed], places[fixed:]
         with np.errstate(all="ignore"):
@@ -90,7 +92,10 @@ class Program:
         """New places in the table, for values that only a run can tell."""
         first = len(self._constants)
         for variable in variables:
-            if _checked(variable.aval).size >= _LARGE:
+            self._numbers_left -= _checked(variable.aval).size
+            if self._numbers_left < 0:
+                raise NotWorthItError
+            if variable.aval.size >= _LARGE:
                 self._large.add(len(self._constants))
             self._constants.append(None)
         return list(range(first, len(self._constants)))
@@ -171,7 +176,8 @@ class _Block:
         def place(atom: Any) -> int:
             if not isinstance(atom, Literal):
                 return known[atom]
-            key = atom.aval.dtype, atom.aval.shape, np.asarray(atom.val).tobytes()
+            kind: Any = atom.aval
+            key = kind.dtype, kind.shape, np.asarray(atom.val).tobytes()
             if key not in self._seen:
                 self._seen[key] = program._constant(atom.val, atom.aval)
             return self._seen[key]

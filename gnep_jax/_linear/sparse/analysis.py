@@ -33,7 +33,7 @@ class Analysis:
     def __init__(self, system: System, limit: float) -> None:
         self._layout, self.jacobian = system.layout, _jacobian(system, limit)
         jacobian = self.jacobian
-        self.products = Products(jacobian, system.xp.is_host)
+        self._products = {on_host: Products(jacobian, on_host) for on_host in (False, True)}
         signs = np.where(np.arange(jacobian.size) < system.n, 1.0, -1.0)
         room = min(host_bytes() / _FACTOR_BYTES, _MOST_ENTRIES, 20 * limit)
         self.elimination = Elimination(
@@ -41,6 +41,9 @@ class Analysis:
         )
         if self.elimination.cost.entries > room:
             raise TooDense(f"its factors would have over {room:.2g} entries")
+
+    def products(self, system: System) -> Products:
+        return self._products[system.xp.is_host]
 
     @cached_property
     def own_blocks(self) -> OwnBlocks:

@@ -63,14 +63,13 @@ class OwnBlocks:
         # negative pivots than those of its -I.
         stiff = self._constraints(entries, weights, share * length / gradient)
         parts, players, pivots = [(rows, columns, half)], [self.owner], [diagonal + floor]
-        for part, pivot in ((rising, -1.0), (falling, 1.0), (stiff, -1.0)):
+        for part, sign in ((rising, -1.0), (falling, 1.0), (stiff, -1.0)):
             parts.append((part.rows, part.columns + sum(map(len, players)), part.values))
             players.append(part.owners)
-            pivots.append(np.full(len(part.owners), pivot))
+            pivots.append(np.full(len(part.owners), sign))
         player, pivot = np.concatenate(players), np.concatenate(pivots)
-        elimination, values = self._symmetric(
-            *map(np.concatenate, zip(*parts, strict=True)), len(pivot)
-        )
+        rows, columns, half = map(np.concatenate, zip(*parts, strict=True))
+        elimination, values = self._symmetric(rows, columns, half, len(pivot))
         expected = np.bincount(player[n:], pivot[n:] < 0, self.players)
         shift, doubted = np.zeros(self.players), np.bincount(self.owner, least < 0) > 0
         while doubted.any() and shift.max() < -least.min():

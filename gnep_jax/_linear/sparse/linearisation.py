@@ -43,7 +43,7 @@ def sparse_linearizer(system: System, analysis: Analysis) -> Linearizer:
 
     last: list[Any] = []
 
-    def linearize(x: Array, y: Array) -> Sparse:
+    def linearize(x: Any, y: Any) -> Sparse:
         # On the host, a phase often begins at the point where another has ended.
         if not (system.xp.is_host and last and (x == last[0]).all() and (y == last[1]).all()):
             last[:] = x, y, evaluate(x, y)
@@ -75,7 +75,7 @@ class Sparse(Augmented):
 
     def __init__(self, system: System, analysis: Analysis, values: Values, entries: Array) -> None:
         self.system, self.analysis, self.values, self.entries = system, analysis, values, entries
-        self._times = partial(analysis.products.times, entries)
+        self._times = partial(analysis.products(system).times, entries)
 
     def apply_jacobian(self, dx: Array) -> Array:
         return self._times(Y, X, dx)
@@ -114,7 +114,7 @@ class Sparse(Augmented):
         softness = xp.where(on, terms.multiplier / terms.value / terms.weights, 1)
         total = xp.ones(extra, self.system.dtype)  # the unit of each long sum
         if extra:
-            sums = partial(self.analysis.products.sums, self.entries)
+            sums = partial(self.analysis.products(self.system).sums, self.entries)
             total = sums(X, terms.length, abs) + sums(Y, on * terms.multiplier, abs)
             total = xp.where(total > 0, total, 1)
         diagonal = xp.concatenate([terms.diagonal, -softness, -xp.ones_like(total)])
@@ -136,7 +136,7 @@ class Sparse(Augmented):
 
         return solve
 
-    def convexifier(self, terms: Terms) -> Array:
+    def convexifier(self, terms: Terms) -> Any:
         shifts = partial(self.analysis.own_blocks.shifts, curvature.tolerance(self.system.dtype))
         inputs = (
             self.entries,
@@ -153,7 +153,7 @@ class Sparse(Augmented):
             kept = used[jacobian.rows] & used[jacobian.columns]
             matrix = matrix._replace(entries=np.where(kept, matrix.entries, 0))
         factors = Factors(self.analysis.elimination, Scaled(*map(widened, matrix)))
-        solve = partial(factors.solve, transposed=False) if refined else factors.solve_roughly
+        solve: Any = partial(factors.solve, transposed=False) if refined else factors.solve_roughly
         return lambda rhs: solve(widened(rhs))
 
     def _traced_inverse(self, matrix: Scaled, used: Array, reused: bool) -> Operator:

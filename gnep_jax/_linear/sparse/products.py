@@ -49,7 +49,7 @@ class _Block:
 
 
 class _HostBlock:
-    """For NumPy. It keeps the matrices of the last entries, which constant Jacobians never leave."""
+    """For NumPy. It keeps the matrices of the last entries, as a constant Jacobian's stay."""
 
     def __init__(
         self, places: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]

@@ -112,7 +112,7 @@ class ClassicalSchedule(Schedule):
         y = self._multipliers(row, at.scales)
         estimate = call(system, solver, "update", y, outer.estimate)
 
-        # Step 4. What the barrier or the floor leaves on a slack constraint is no reason to raise ρ.
+        # Step 4. What a barrier or a floor leaves on a slack constraint must not raise ρ.
         each = call(system, solver, "infeasibility", row.g, y, row.penalty)
         negligible = self._inner_tol if self.form.has_slack else self._least_multiplier**0.8
         each = xp.where(

@@ -34,7 +34,7 @@ class _Quadratic(PenaltyForm):
     has_slack = True
 
     def linearise(self, system: System, row: Row) -> Linearised:
-        """Step 2: y = max(0, u + ρg), with its kink rounded by a slack and a barrier that vanishes."""
+        """Step 2: y = max(0, u + ρg), with its kink rounded by a slack and a fading barrier."""
         shifted = row.g - (row.y - row.estimate) / row.penalty
         gap, compliance = barrier_equation(shifted, row.y, row.slack, row.barrier)
         return Linearised(gap, compliance + 1 / row.penalty)

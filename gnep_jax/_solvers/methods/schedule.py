@@ -55,7 +55,7 @@ class Schedule(ABC):
     def init(
         self, x: ByVariable, y: ByConstraint, g: ByRow, scales: Scales, distance: Scalar, warm: Flag
     ) -> tuple[Iterate, Outer]:
-        """The first multipliers and penalty. They are gentle at a small `distance` from an answer."""
+        """The first multipliers and penalty: gentle ones at a small `distance` from an answer."""
 
     @abstractmethod
     def equations(self, at: Subproblem, outer: Outer) -> Linearised:

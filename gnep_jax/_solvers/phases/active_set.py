@@ -213,7 +213,7 @@ def _after_step(
     change = xp.maximum(x_change, xp.largest((y - point.y) / y_unit))
 
     # A small value is rounded to 0 if it is still falling, or if it is the noise of this step.
-    # A new, tiny value may be right, so every other step counts only the solve's own error as noise.
+    # A new, tiny value may be right, so every other step takes only its own error for noise.
     small = system.eps**0.375
     noise = xp.minimum(
         change * xp.select(state.steps & 1 == 1, system.eps**0.25, system.eps**0.5), small

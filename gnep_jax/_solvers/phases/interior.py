@@ -270,7 +270,8 @@ class _Subproblem:
         is_growing = (abs(at.iterate.x) > _GROWING * last.scales.length).any()
         outwards = problem.schedule.is_saturated(at, self.state.outer) | is_growing
         count = xp.select(descends, _DOWN_A_WALL, xp.select(outwards, _OUTWARDS, 1.0))
-        # The largest of many residuals is slow to fall. A barrier gets there, but a penalty may cycle.
+        # The largest of many residuals is slow to fall. A barrier gets there, so it is given
+        # longer, but a penalty may cycle.
         return count / xp.select(at.is_penalised.any(), 1.0, max(1.0, math.log10(size)))
 
     def _update_hessian_shift(self, matrix: NewtonSystem, shift: ByPlayer) -> ByPlayer:

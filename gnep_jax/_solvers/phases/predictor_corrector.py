@@ -155,7 +155,7 @@ def _first_multipliers(
     g: ByRow,
     terms: ByVariable,
 ) -> tuple[Iterate, ByVariable, Scales]:
-    """Multipliers as large as the gradients, with all products alike, and the gradient with them."""
+    """Multipliers as large as the gradients, with all products alike, and the new gradient."""
     xp, constraints = problem.xp, problem.constraints
     size = _root_mean_square(problem, terms / scales.gradient)
     scales = scaling.with_costs_times(scales, xp.select(size > 0, size, 1.0))

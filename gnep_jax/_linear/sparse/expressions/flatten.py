@@ -115,7 +115,7 @@ class Flattener:
         if result not in (graph.dtype, bool) and not is_integer:
             raise UnsupportedError(f"it uses {name} on {result}")
         if name in ("copy", "copy_p", "name") or (
-            name == "convert_element_type" and result != bool
+            name == "convert_element_type" and result.kind != "b"
         ):
             return first
         if name == "select_n" and len(operands) == 3:
@@ -206,8 +206,8 @@ class Flattener:
     def _product(self, eqn: JaxprEqn, *operands: Nodes) -> Nodes:
         """Only the entries of the sparser factor that are not 0 are visited."""
         left, right = (as_matrices(eqn, nodes, side) for side, nodes in enumerate(operands))
-        places = np.arange(len(left) * left.shape[1] * right.shape[1])
-        places = places.reshape(len(left), left.shape[1], right.shape[1])
+        shape = len(left), left.shape[1], right.shape[1]
+        places: Nodes = np.arange(math.prod(shape)).reshape(shape)
         if np.count_nonzero(left) * right.shape[1] > np.count_nonzero(right) * left.shape[1]:
             left, right, places = right, left, places.swapaxes(1, 2)
         self.graph.afford(np.count_nonzero(left) * right.shape[1])
