@@ -69,6 +69,7 @@ def most_kernels(call, folder):
 @pytest.mark.parametrize("name", ["A.13", "A.18"])
 def test_a_small_game_runs_as_one_kernel_where_llvm_cannot_run(name, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
+    monkeypatch.setattr(tiers, "XLA_EVALUATIONS", 0)
     monkeypatch.setattr(machine, "_llvm", machine._llvm.__wrapped__)
     game = gnep.problems.load(name).game
     assert most_kernels(lambda: gnep.solve(game, 1.0), tmp_path / "one") == 1

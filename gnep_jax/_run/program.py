@@ -19,25 +19,21 @@ from gnep_jax._solvers.problem import Problem
 
 
 def run(plan: Plan, request: Any, parameters: Parameters, xp: Namespace = JAX) -> Solution:
-    return _solution(plan, _problem(plan, System(plan.traced_game, parameters, xp=xp), request))
+    return _solve(plan, System(plan.traced_game, parameters, xp=xp), request)
 
 
 def run_on_host(plan: Plan, request: Any, parameters: Parameters) -> Solution:
     # The solver meets NaN and infinity on purpose, as it does in JAX.
     with np.errstate(all="ignore"):
-        problem = _problem(plan, HostSystem(plan.traced_game, parameters), np.asarray(request))
-        return _solution(plan, problem)
+        return _solve(plan, HostSystem(plan.traced_game, parameters), np.asarray(request))
 
 
-def _problem(plan: Plan, system: System, request: Any) -> Problem:
-    return Problem(system, plan.solver, unpack(system.layout, request), plan.lean)
-
-
-def _solution(plan: Plan, problem: Problem) -> Solution:
-    system, xp = problem.system, problem.xp
-    status, culprit, answer, counts, restarts, trail = loop.solve(
-        problem, plan.history, plan.verbose
+def _solve(plan: Plan, system: System, request: Any) -> Solution:
+    xp, given = system.xp, unpack(system.layout, request)
+    problem = Problem(
+        system, plan.solver, given, lean=plan.lean, records=plan.history, verbose=plan.verbose
     )
+    status, culprit, answer, counts, restarts, trail = loop.solve(problem)
     steps = counts.main_steps, counts.finish_steps, counts.rescue_steps, counts.outer_steps
     tally = status, _stored(system, culprit), *steps, counts.evaluations, restarts, answer.found_in
 

@@ -237,4 +237,9 @@ def _active_set(problem: Problem, now: Pass, point: Point, may_step: Flag) -> Pa
         )
         gives_up |= is_slow & (state.steps > predictor_corrector.FINISH_STEPS)
     place = xp.select(gives_up, attempt.fallback, Place(Phase.ACTIVE_SET, move.trial))
-    return Pass(attempt._replace(next=place, active_set=state), move, now.report, Phase.ACTIVE_SET)
+    report = now.report
+    if problem.keeps_record:  # the penalties are still those that the interior phase left
+        is_kept = (now.mover == Phase.ACTIVE_SET) & (attempt.fallback.phase == Phase.INTERIOR)
+        kept = problem.schedule.penalties(attempt.interior.outer, point.scales)
+        report = report._replace(penalties=xp.select(is_kept, kept, report.penalties))
+    return Pass(attempt._replace(next=place, active_set=state), move, report, Phase.ACTIVE_SET)

@@ -101,8 +101,8 @@ def replaces(point: Point, rank: Scalar, best: Answer, accepted: Flag) -> Flag:
     return point.is_finite & (is_nearer | is_later)
 
 
-def empty_trail(problem: Problem, capacity: int) -> Trail:
-    xp, system = problem.xp, problem.system
+def empty_trail(problem: Problem) -> Trail:
+    xp, system, capacity = problem.xp, problem.system, problem.records
     widths = (system.n, system.m, 3, system.variable_layout.players + 1)
     numbers = (xp.full((capacity, width), np.nan, system.dtype) for width in widths)
     return Trail(np.int32(0), *numbers, *(xp.full(capacity, -1, np.int32) for _ in range(3)))

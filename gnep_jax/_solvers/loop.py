@@ -51,16 +51,15 @@ class _Entry(NamedTuple):
     fraction: Scalar
 
 
-def solve(problem: Problem, records: int, verbose: bool) -> Result:
-    """`records` is the room for the history, or 0."""
-    if verbose:
+def solve(problem: Problem) -> Result:
+    if problem.verbose:
         log.begin(problem)
     first = _State(
-        _init(problem), Counts(), history.empty_trail(problem, records) if records else None
+        _init(problem), Counts(), history.empty_trail(problem) if problem.records else None
     )
-    one_pass = partial(_one_pass, problem, verbose)
+    one_pass = partial(_one_pass, problem)
     search, counts, trail = problem.xp.while_loop(lambda state: ~state.search.done, one_pass, first)
-    if verbose:
+    if problem.verbose:
         log.end(problem, search.verdict.status, counts.steps, search.best.residuals)
     culprit = Culprit() if problem.lean else search.verdict.culprit
     number = conclusion.strategy_of(problem, search).number
@@ -78,7 +77,7 @@ def _init(problem: Problem) -> Search:
     )
 
 
-def _one_pass(problem: Problem, verbose: bool, state: _State) -> _State:
+def _one_pass(problem: Problem, state: _State) -> _State:
     xp, system, (search, counts, trail) = problem.xp, problem.system, state
     phase, trial = search.attempt.next
     inputs = problem, search, counts, *linearise(problem, trial)
@@ -91,7 +90,7 @@ def _one_pass(problem: Problem, verbose: bool, state: _State) -> _State:
     phase, trial = search.attempt.next
     x, y = (xp.asarray(v, system.dtype) for v in (system.domains.keep(trial.x), trial.y))
     search = conclusion.going_to(search, Place(phase, trial._replace(x=x, y=y)))
-    if verbose:
+    if problem.verbose:
         log.step(problem, entry.stepped, entry.record, entry.phase, entry.fraction)
     if trail is not None:  # it stays out of the branches, which would copy it
         trail = history.append(problem, trail, entry.record, entry.is_recorded)

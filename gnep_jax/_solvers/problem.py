@@ -21,9 +21,18 @@ class Problem:
     """
 
     def __init__(
-        self, system: System, solver: AbstractSolver, request: Request, lean: bool
+        self,
+        system: System,
+        solver: AbstractSolver,
+        request: Request,
+        *,
+        lean: bool,
+        records: int,
+        verbose: bool,
     ) -> None:
+        """`records` is the room for the history, or 0."""
         self.system, self.solver, self.lean = system, solver, lean
+        self.records, self.verbose, self.keeps_record = records, verbose, bool(records or verbose)
         self.xp, self.constraints = system.xp, Constraints(system)
         self.linear_solver = chosen(system, solver.linear_solver)
         self.linearize = self.linear_solver._linearizer(system)
