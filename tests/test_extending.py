@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gnep_jax as gnep
+from tests.test_solvers import follow
 
 GAME = gnep.Game(
     [gnep.Player(lambda x: (x[0] - 1) ** 2), gnep.Player(lambda x: (x[1] - 0.5) ** 2)],
@@ -73,3 +74,56 @@ def test_linear_solvers_give_answers_and_derivatives(linear_solver):
         return gnep.solve(GAME, args=cap, solver=gnep.Newton(linear_solver=linear_solver)).x[0]
 
     assert jax.value_and_grad(first)(1.0) == pytest.approx((0.75, 0.5))
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutsideSALA(gnep.AbstractSolver):
+    finish: bool = False
+    rescue: bool = False
+    max_inner_steps: int = 50
+
+    def multiplier(self, value, estimate, penalty):
+        return jnp.maximum(0, estimate + penalty * value)
+
+    def update(self, multiplier, estimate):
+        return jnp.clip(multiplier, -1e6, 1e6)
+
+    def update_penalty(self, penalty, infeasibility, previous):
+        return jnp.where(infeasibility <= 0.1 * previous, penalty, 10 * penalty)
+
+
+def test_sala_can_be_written_from_outside():
+    follow(
+        OutsideSALA(),
+        lambda g, u, rho: np.maximum(u + rho * g, 0),
+        lambda g, lam, rho: np.abs(np.minimum(-g, lam)),
+        4,
+    )
+
+
+@pytest.mark.parametrize("name", ["A.11", "A.13", "A.15", "A.16a"])
+def test_it_finds_the_published_answers(name):
+    problem = gnep.problems.load(name)
+    sol = gnep.solve(problem.game, problem.starts[0], solver=OutsideSALA())
+    assert sol.converged
+    np.testing.assert_allclose(problem.quantity(sol.x), problem.reference, atol=3e-3)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["direct", "jit"])
+def test_a_rule_for_the_penalty_is_followed_from_its_first_value(wrap):
+    class Tripled(gnep.SALA):
+        def update_penalty(self, penalty, infeasibility, previous):
+            return penalty.at[-1].multiply(3)
+
+    solver = Tripled(initial_penalty=2)
+    sol = wrap(lambda cap: gnep.solve(GAME, args=cap, solver=solver, history=True))(1.0)
+    np.testing.assert_allclose(sol.flat, [0.75, 0.25], atol=1e-7)
+    np.testing.assert_allclose(sol.history.penalties[1:4], [[2, 2, 2], [2, 2, 6], [2, 2, 18]])
+
+
+def test_a_bad_first_penalty_is_named():
+    class Negative(OutsideSALA):
+        initial_penalty = -1.0
+
+    with pytest.raises(ValueError, match="`initial_penalty` must be above 0"):
+        Negative()

@@ -44,7 +44,7 @@ class Kernel:
         if self.may_be_native:
             self._weights = np.ones(traced_game.layout.variable_layout.players, traced_game.dtype)
         # What `tiers.py` has done on the host in this kernel's place.
-        self.host_solves = self.host_evaluations = 0
+        self.host_solves, self.host_evaluations = 0, 0.0
 
     @property
     def is_compiled(self) -> bool:

@@ -33,7 +33,9 @@ _STATUS, _OPEN = int(Tally.STATUS), int(Status.STALLED)
 # Native code takes about a second, and makes a solve some fifty times as fast.
 NATIVE_SOLVES = 8
 # XLA takes about four seconds, which is the host's overhead in so many evaluations of a game.
-XLA_EVALUATIONS = 6000
+XLA_EVALUATIONS = 2000
+_VARIABLES_PER_OVERHEAD = 4000  # NumPy's unfused passes over so many cost as much again
+_MOST_SCALAR_PLAYERS = 10**5  # beyond, a compiled solve would hold Ctrl-C up for over a second
 _USUAL_EVALUATIONS = 15  # of one solve
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
 
@@ -85,7 +87,8 @@ def _on_host(plan: Plan, kernel: Kernel, request: Any, parameters: Parameters) -
     refuse_if_forked()
     solution = run_on_host(plan, request, parameters)
     kernel.host_solves += 1
-    kernel.host_evaluations += int(solution._tally[Tally.EVALUATIONS])
+    weight = 1 + solution.flat.size / _VARIABLES_PER_OVERHEAD
+    kernel.host_evaluations += weight * int(solution._tally[Tally.EVALUATIONS])
     return solution
 
 
@@ -107,11 +110,15 @@ def _has_host(device: Any = None) -> bool:
 
 def _gains(plan: Plan) -> bool:
     """Whether XLA would be much quicker. A large game's time goes to the linear algebra."""
-    game = plan.traced_game
+    game, variables = plan.traced_game, plan.traced_game.layout.variable_layout
+    if plan.verbose:
+        return False
+    if game.aggregate is not None and variables.size == variables.players:
+        return (
+            variables.size <= _MOST_SCALAR_PLAYERS
+        )  # nothing is factorised, and XLA fuses the rest
     is_structured = game.stages is not None or game.aggregate is not None
-    return not plan.verbose and game.layout.variable_layout.size <= (
-        STRUCTURE_PAYS if is_structured else SPARSITY_PAYS
-    )
+    return variables.size <= (STRUCTURE_PAYS if is_structured else SPARSITY_PAYS)
 
 
 def run_many(
