@@ -29,7 +29,7 @@ MORE = {
     "logsumexp": lambda x, p: x * jax.nn.logsumexp(x),
     "own rule": lambda x, p: bent(jnp.sin(x)),
     "powers": lambda x, p: jnp.abs(x) ** p + 2.0**x + (1 + x * x) ** -2 + jnp.abs(x) ** 1.5,
-    "special": lambda x, p: jax.scipy.special.erf(x) + jnp.arctan2(x, p) + jax.nn.sigmoid(x),
+    "special": lambda x, p: jnp.tanh(x) * jnp.log1p(x**2) + jnp.arctan2(x, p) + jax.nn.sigmoid(x),
     "product": lambda x, p: jnp.repeat(x.reshape(-1, 3).prod(axis=1), 3),
     "guard": lambda x, p: jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), x) * (x < 1),
     "clip": lambda x, p: jnp.clip(x, -0.5, p) / jnp.where((x > 0) & ~(x > p), 2.0, 1 + x**2),
@@ -91,4 +91,5 @@ def test_what_has_no_graph_is_refused(name):
 def test_values_are_withheld_where_a_dropped_zero_would_have_given_nan(function):
     evaluate = graph_of(function).bind(np.float64(0))
     assert evaluate(np.ones(N), np.zeros(0))[0] is not None
-    assert evaluate(np.append(-1.0, np.ones(N - 1)), np.zeros(0))[0] is None
+    with np.errstate(all="ignore"):
+        assert evaluate(np.append(-1.0, np.ones(N - 1)), np.zeros(0))[0] is None

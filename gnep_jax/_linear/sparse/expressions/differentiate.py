@@ -69,7 +69,7 @@ def _live(graph: Graph, outputs: Nodes) -> tuple[list[Batch], Nodes]:
         if is_read.any() and batch.operation.partial is not no_derivative:
             batches.append(batch)
             operands = part_of(batch, is_read)[1]
-            for nodes in operands[1::2] if batch.operation is CUSTOM else operands:
+            for nodes in operands[1:] if batch.operation is CUSTOM else operands:
                 np.add.at(readers, nodes, 1)
     return batches[::-1], readers
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 
 from gnep_jax._common.interpreter.program import in_numpy
 from gnep_jax._kkt.interpreter import bind
@@ -42,14 +42,19 @@ class Flattener:
     """`leaves` lists the values that depend on parameters alone, and the nodes that hold them."""
 
     def __init__(
-        self, graph: Graph, tape: Tape, given: dict[int, Nodes], rules: Any = None
+        self,
+        graph: Graph,
+        tape: Tape,
+        given: dict[int, Nodes],
+        outer: Flattener | None = None,
+        is_scalar: bool = False,
     ) -> None:
-        """`rules` are those of the flattener for which this one finds a partial derivative."""
+        """With `outer`, this is a derivative rule. One that `is_scalar` serves many numbers."""
         self.graph, self.tape, self._nodes = graph, tape, dict(given)
         self.leaves: dict[int, Nodes] = {}
-        self._constants, self._is_partial = Constants(tape, {}), rules is not None
-        self._rules: dict[Hashable, Operation] = {} if rules is None else rules
-        self._varying = tape.reached(given)
+        self._constants, self._varying = Constants(tape, {}), tape.reached(given)
+        self._is_rule, self._is_scalar = outer is not None, is_scalar
+        self._rules: dict[Hashable, Operation] = {} if outer is None else outer._rules
 
     def outputs(self) -> list[Nodes]:
         for eqn, inputs, outputs in self.tape.operations:
@@ -79,19 +84,21 @@ class Flattener:
 
     def _results(self, eqn: JaxprEqn, inputs: Sequence[int]) -> Sequence[Nodes]:
         name, arrays = eqn.primitive.name, _INDEXED.get(eqn.primitive.name, len(inputs))
+        if self._is_scalar and any(atom.aval.shape for atom in list[Any](eqn.outvars)):
+            raise UnsupportedError("the derivative of one number has arrays")
         if name in ("scatter", "scatter-add"):
             return [self._scatter(eqn, *inputs)]
         operands = list(map(self._read, inputs[:arrays]))
         if name in MOVES or name in _INDEXED:
-            if self._is_partial and not any(atom.aval.shape for atom in list[Any](eqn.outvars)):
-                return operands  # a rule for one number, applied to many
+            if self._is_scalar:
+                return operands
             changes = {}
             if name == "gather":
                 filler = eqn.params["fill_value"]
                 changes["fill_value"] = self.graph.constants(np.nan if filler is None else filler)
             return at_once(eqn, [*operands, *map(self._known, inputs[arrays:])], **changes)
         if name == "custom_jvp_call":
-            return [self._custom(eqn, inputs, operands)]
+            return self._custom(eqn, inputs, operands)
         if name in ELEMENTWISE:
             if any(nodes.shape != operands[0].shape for nodes in operands):
                 operands = list(np.broadcast_arrays(*operands))
@@ -115,7 +122,7 @@ class Flattener:
         if result not in (graph.dtype, bool) and not is_integer:
             raise UnsupportedError(f"it uses {name} on {result}")
         if name in ("copy", "copy_p", "name") or (
-            name == "convert_element_type" and result.kind != "b"
+            name == "convert_element_type" and (result.kind != "b" or source.kind == "b")
         ):
             return first
         if name == "select_n" and len(operands) == 3:
@@ -143,7 +150,7 @@ class Flattener:
         key = name, *dtypes, *eqn.params.items()
         if key in self._rules:
             return self._rules[key]
-        function = _LOGIC.get(name) or in_numpy(eqn) or _special(name)
+        function = _LOGIC.get(name) or in_numpy(eqn)
         if function is None or name in ("select_n", "convert_element_type"):
             raise UnsupportedError(f"it uses {name}")
         tapes: dict[int, Tape] = {}
@@ -152,33 +159,46 @@ class Flattener:
             if dtypes[k].kind != "f":
                 return None
             if k not in tapes:
-                tapes[k] = _partial(eqn, k, [jax.ShapeDtypeStruct((), d) for d in dtypes])
-            return self._inlined(tapes[k], operands)
+                tapes[k] = _partial(eqn, k, dtypes)
+            return self._inlined(tapes[k], operands, is_scalar=True)[0]
 
         is_flag = list[Any](eqn.outvars)[0].aval.dtype == bool
         self._rules[key] = Operation(function, no_derivative if is_flag else derivative)
         return self._rules[key]
 
-    def _inlined(self, tape: Tape, operands: Sequence[Nodes]) -> Nodes:
+    def _inlined(self, tape: Tape, operands: Sequence[Nodes], is_scalar: bool) -> list[Nodes]:
         given = dict(zip(tape.inputs, operands, strict=True))
-        return Flattener(self.graph, tape, given, self._rules).outputs()[0]
+        inner = Flattener(self.graph, tape, given, self, is_scalar)
+        results = inner.outputs()
+        if inner.leaves:
+            raise UnsupportedError("a derivative rule has values that are not constants")
+        return results
 
-    def _custom(self, eqn: JaxprEqn, inputs: Sequence[int], operands: list[Nodes]) -> Nodes:
-        """A function with a derivative rule of its own, such as `softplus`."""
+    def _custom(self, eqn: JaxprEqn, inputs: Sequence[int], operands: list[Nodes]) -> list[Nodes]:
+        """A function with a derivative rule of its own, such as `softplus`.
+
+        The rule is linear in its tangents. Given the operands as tangents, and standing still in
+        all else, it has the function's Jacobian as its own.
+        """
+        values = self._inlined(Tape(eqn.params["call_jaxpr"]), operands, self._is_scalar)
+        if self._is_rule:
+            return values
         kinds = [jax.ShapeDtypeStruct(self.tape.shape(k), self.tape.kinds[k].dtype) for k in inputs]
-        if len(eqn.outvars) > 1 or not _is_elementwise(eqn):
-            raise UnsupportedError("it has a derivative rule that mixes entries")
-        value = self._inlined(Tape(eqn.params["call_jaxpr"]), operands)
-        if self._is_partial:
-            return value
-        columns = [value]
-        for k, name in enumerate(inputs):
-            if name in self._varying and kinds[k].dtype.kind == "f":
-                if k < eqn.params["num_consts"]:
-                    raise UnsupportedError("a derivative rule closes over the variables")
-                columns += [operands[k], self._inlined(_partial(eqn, k, kinds), operands)]
-        flat = (np.broadcast_to(nodes, value.shape).ravel() for nodes in columns)
-        return self.graph.apply(CUSTOM, *flat).reshape(value.shape)
+        moving = [
+            k
+            for k, name in enumerate(inputs)
+            if name in self._varying and kinds[k].dtype.kind == "f"
+        ]
+        has_floats = all(atom.aval.dtype.kind == "f" for atom in list[Any](eqn.outvars))
+        if not has_floats or min(moving, default=math.inf) < eqn.params["num_consts"]:
+            raise UnsupportedError("it has an unusual derivative rule")
+        rule = Tape(jax.make_jaxpr(partial(_tangents, eqn))(kinds, {k: kinds[k] for k in moving}))
+        still = [self._shaped(STOP_GRADIENT, nodes) for nodes in operands]
+        linear = self._inlined(rule, [*still, *(operands[k] for k in moving)], is_scalar=False)
+        return [self._shaped(CUSTOM, *pair) for pair in zip(values, linear, strict=True)]
+
+    def _shaped(self, operation: Operation, *operands: Nodes) -> Nodes:
+        return self.graph.apply(operation, *map(np.ravel, operands)).reshape(operands[0].shape)
 
     def _total(self, owners: Nodes, terms: Nodes, count: int) -> Nodes:
         return self.graph.sum_of_products(owners, np.full_like(terms, ONE), terms, count)
@@ -239,28 +259,19 @@ def _along(nodes: Nodes, axes: Sequence[int]) -> Nodes:
     return nodes.transpose([*kept, *axes]).reshape(*sizes)
 
 
-def _partial(eqn: JaxprEqn, k: int, kinds: Sequence[Any]) -> Tape:
-    """The derivative of an elementwise operation in its operand k."""
+def _tangents(eqn: JaxprEqn, operands: Sequence[Any], tangents: dict[int, Any]) -> Any:
+    """The change of an operation's results, for changes of some of its operands."""
 
-    def moved(operands: Sequence[Any], value: Any) -> Any:
-        return bind(eqn, *operands[:k], value, *operands[k + 1 :])
+    def function(moved: dict[int, Any]) -> Any:
+        return bind(eqn, *(moved.get(k, operand) for k, operand in enumerate(operands)))
+
+    return jax.jvp(function, ({k: operands[k] for k in tangents},), (tangents,))[1]
+
+
+def _partial(eqn: JaxprEqn, k: int, dtypes: Sequence[np.dtype]) -> Tape:
+    """The derivative of an elementwise operation in its operand k, for one number."""
 
     def derivative(*operands: Any) -> Any:
-        return jax.jvp(partial(moved, operands), (operands[k],), (jnp.ones_like(operands[k]),))[1]
+        return _tangents(eqn, operands, {k: jnp.ones_like(operands[k])})
 
-    return Tape(jax.make_jaxpr(derivative)(*kinds))
-
-
-def _is_elementwise(eqn: JaxprEqn) -> bool:
-    if eqn.primitive.name in ("jit", "custom_jvp_call"):
-        return all(_is_elementwise(e) for inner in jaxprs_in_params(eqn.params) for e in inner.eqns)
-    if eqn.primitive.name == "broadcast_in_dim":
-        return not list[Any](eqn.invars)[0].aval.shape
-    return eqn.primitive.name in ELEMENTWISE
-
-
-def _special(name: str) -> Callable[..., Any] | None:
-    from scipy import special
-
-    names = {"erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "lgamma": "gammaln"}
-    return getattr(special, names[name]) if name in names else None
+    return Tape(jax.make_jaxpr(derivative)(*(jax.ShapeDtypeStruct((), dtype) for dtype in dtypes)))

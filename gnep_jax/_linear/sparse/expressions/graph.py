@@ -43,8 +43,8 @@ MULTIPLY = Operation(np.multiply, lambda k, *operands: operands[1 - k])
 SUM_OF_PRODUCTS = Operation(np.bincount, MULTIPLY.partial)
 WHERE = Operation(_where, lambda k, *_: ONE if k else None)
 STOP_GRADIENT = Operation(_first, no_derivative)
-# A value with a derivative rule of its own: (value, input, partial, input, partial, ...).
-CUSTOM = Operation(_first, lambda k, *operands: operands[k + 1] if k % 2 else None)
+# The value of its first operand, with the derivative of its second.
+CUSTOM = Operation(_first, lambda k, *_: ONE if k else None)
 
 
 class Batch(NamedTuple):
