@@ -128,9 +128,7 @@ def _table(options: argparse.Namespace) -> int:
     if options.json:
         _print_json(solver=options.solver, solved=solved, runs=rows)
     else:
-        print(
-            f"Solved {solved} of {len(rows)} runs. Times are of a first solve, without its set-up."
-        )
+        print(f"Solved {solved} of {len(rows)} runs. Times leave out the tracing of each game.")
     return 0
 
 

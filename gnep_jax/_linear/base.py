@@ -47,6 +47,7 @@ class Linearisation(ABC):
     system: System
     values: Values
     softening: float = 1  # the weights may reach `stiffness` divided by this
+    has_dear_factors = False  # whether a solve with them costs little beside finding them
 
     @abstractmethod
     def apply_jacobian(self, dx: Array) -> Array:

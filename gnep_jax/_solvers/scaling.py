@@ -175,6 +175,11 @@ def equilibrated(linear: Linearisation, constraints: Constraints, length: ByVari
     ones = xp.ones(system.n, system.dtype), xp.ones(system.m, system.dtype)
     of_x, of_y = xp.fori_loop(_EQUILIBRATION_SWEEPS, sweep, ones)
     size = xp.nanmedian(system.domains.unless_fixed(length / of_x, np.nan))
+    # From a start that is many lengths off its equalities, the steps would creep along the bounds.
+    # So the lengths go half of the way to those gaps, on a logarithmic scale.
+    gaps = xp.where(system.layout.is_equality, linear.values.constraints * of_y, 0)
+    gap = xp.sqrt((gaps * gaps).sum() / max(int(system.layout.is_equality.sum()), 1))
+    size = xp.sqrt(size * xp.maximum(size, gap))
     value, multiplier = (
         size * constraints.unsigned(1 / of_y, of_x),
         size * constraints.unsigned(of_y, 1 / of_x),

@@ -75,6 +75,7 @@ class Sparse(Augmented):
 
     def __init__(self, system: System, analysis: Analysis, values: Values, entries: Array) -> None:
         self.system, self.analysis, self.values, self.entries = system, analysis, values, entries
+        self.has_dear_factors = analysis.elimination.is_wide
         self._times = partial(analysis.products(system).times, entries)
 
     def apply_jacobian(self, dx: Array) -> Array:

@@ -37,7 +37,7 @@ _LEAST_MARGIN, _MOST_MARGIN = (
     0.005,
 )  # a step leaves the part `residual` of each slack, in here
 _WAIT = 0.1  # μ stays above this times the gradients' residual, which curvature may hold back
-_CORRECTORS = 2
+_CORRECTORS, _CORRECTORS_FOR_DEAR_FACTORS = 2, 6
 _CENTRED = 10  # a further corrector brings the products within this factor of μ, as in Gondzio
 _TOLERATED_RISE = 10  # of the infeasibility over the last merit. Then the step is cut to a third.
 _PROGRESS = 0.9  # a step makes progress if it brings the merit below this part of the record
@@ -133,7 +133,8 @@ def step(
         direction = _newton(
             problem, scales, linear, now, gradient, violation, measures.level, is_slow
         )
-        move = _predict_and_correct(problem, scales, direction, now, measures)
+        correctors = _CORRECTORS_FOR_DEAR_FACTORS if linear.has_dear_factors else _CORRECTORS
+        move = _predict_and_correct(problem, scales, direction, now, measures, correctors)
         fraction = xp.minimum(1, (1 - xp.clip(residual, _LEAST_MARGIN, _MOST_MARGIN)) * move.room)
         ahead = Iterate(
             *(value + fraction * change for value, change in zip(now, move[:3], strict=True))
@@ -273,6 +274,7 @@ def _predict_and_correct(
     direction: Callable[[ByRow], _Direction],
     now: Iterate,
     measures: _Measures,
+    correctors: int,
 ) -> _Direction:
     """The products aim at μ (μ after the predictor / μ)³."""
     xp, products, barrier = problem.xp, now.slack * now.y, measures.barrier
@@ -301,7 +303,7 @@ def _predict_and_correct(
         count, change, move = carry
         other = direction(change)
         is_longer = (count == 0) | (other.room > 1.01 * move.room)
-        goes_on = is_longer & (other.room < 0.9) & (count < _CORRECTORS)
+        goes_on = is_longer & (other.room < 0.9) & (count < correctors)
         change = xp.when(goes_on, lambda: centred(change, other), change)
         return (
             xp.select(goes_on, count + 1, np.int32(-1)),
