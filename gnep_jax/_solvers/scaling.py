@@ -26,7 +26,8 @@ _EQUILIBRATION_SWEEPS = 5
 # A unit falls at most to this part of itself in a step, since a value may pass through 0.
 _LENGTH_DECAY = 0.5
 _GRADIENT_DECAY = 0.2
-# Opposed multipliers count by this part of |E| |y|: in full they feed the barrier that raises them.
+# Opposed multipliers count by this part of |E| |y|: in full they feed the barrier that raises them,
+# and `Newton()` loses a start of A.8.
 _OPPOSED_SHARE = 0.4
 
 

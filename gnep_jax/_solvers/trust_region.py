@@ -20,10 +20,8 @@ FULL_STEP = 0.8  # a step of this part of Newton's counts as whole
 _TOLERATED_RISE = 5
 _LIMIT_DECAY = 0.9
 _SADDLE_RESIDUAL = 0.5  # on the way out of a saddle r must rise, so rₖ counts as at least this
-# After this many cuts the direction is at fault, and only a rise this much greater is refused.
-_PLAIN_CUTS, _EXPLOSION = 4, 1e3
-_MOST_CUTS = 12  # then the attempt has failed
-_CUT, _DEEP_CUT = 0.25, 0.05  # the part of a step that is kept: in the plain cuts, and later
+_CUT = 0.25  # the part of a refused step that is tried next
+_SEVERAL_CUTS, _MOST_CUTS = 4, 20  # the attempt fails when only 1e-12 of the step is left
 _RADIUS_GROWTH, _LEAST_RADIUS = 4, 1e-3
 # Levenberg and Marquardt's damping rises after a step that was cut to less than this part.
 _SHORT_STEP = 0.15
@@ -46,13 +44,8 @@ def init(centre: Iterate, scales: Scales, dtype: np.dtype) -> Region:
     return Region(centre, scales, zero, zero, zero + RADIUS, zero + 1, np.int32(0), zero)
 
 
-def accepts(xp: Namespace, region: Region, residual: Scalar) -> Flag:
-    """`residual` is in the units of the centre."""
-    return residual <= region.limit * xp.select(is_cut_short(region), _EXPLOSION, 1.0)
-
-
 def is_cut_short(region: Region) -> Flag:
-    return region.cuts >= _PLAIN_CUTS
+    return region.cuts >= _SEVERAL_CUTS
 
 
 def is_trapped(region: Region) -> Flag:
@@ -89,13 +82,12 @@ def after_step(
 
 def backtrack(xp: Namespace, region: Region, rejected: Iterate) -> tuple[Iterate, Region]:
     """A shorter step, and a region no larger than it."""
-    cut = xp.select(is_cut_short(region), _DEEP_CUT, _CUT)
     shorter = Iterate(
-        *(old + cut * (new - old) for old, new in zip(region.centre, rejected, strict=True))
+        *(old + _CUT * (new - old) for old, new in zip(region.centre, rejected, strict=True))
     )
     radius = xp.fmax(
         xp.largest((shorter.x - region.centre.x) / region.scales.length), _LEAST_RADIUS
     )
     return shorter, region._replace(
-        radius=radius, fraction=cut * region.fraction, cuts=region.cuts + 1
+        radius=radius, fraction=_CUT * region.fraction, cuts=region.cuts + 1
     )

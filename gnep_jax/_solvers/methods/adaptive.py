@@ -41,8 +41,6 @@ _LAG = 0.003
 _GOAL_IN_BARRIERS = 5  # solving a subproblem more finely than its own bias is wasted (IPOPT: 10)
 _FASTEST_SHRINK = 0.01  # μ ← μ^1.5 after a full step, as in IPOPT, but by no smaller a factor
 _CAUTIOUS_SHRINK = 0.25  # the factor after a step that was cut short, at least
-_WALL_BARRIER = 0.05  # down a steep wall, μ waits at this part of the residual
-_LEAST_ESTIMATE = 0.04  # λ ≥ this × μ: from less, doubling takes too long
 
 
 class State(NamedTuple):
@@ -97,22 +95,18 @@ class AdaptiveSchedule(Schedule):
         return equations
 
     def step(self, at: Subproblem, outer: State, progress: Progress) -> tuple[State, ByRow, Flag]:
-        xp, y, scales = self.xp, at.iterate.y, at.scales
+        xp, y = self.xp, at.iterate.y
         saturated, solved = self.is_saturated(at, outer), progress.residual <= outer.goal
         is_due = solved | saturated | (outer.inner_steps >= self.solver.max_inner_steps)
 
         # While λ is too small, raising ρ only adds stiffness.
-        waits = saturated | (
-            progress.descends_wall & (outer.barrier < _WALL_BARRIER * progress.residual)
-        )
         barrier = xp.select(
-            solved & ~waits, outer.barrier * self._shrink(outer, progress), outer.barrier
+            solved & ~saturated, outer.barrier * self._shrink(outer, progress), outer.barrier
         )
         lagging = xp.minimum(outer.barrier, _LAG * progress.residual**2)
         barrier = xp.maximum(xp.maximum(barrier, lagging), least_barrier(self.constraints))
 
         estimate = call(self.system, self.solver, "update", y, outer.estimate)
-        estimate = xp.maximum(estimate, _LEAST_ESTIMATE * barrier * scales.cost / scales.value)
         estimate = xp.where(at.is_penalised, estimate, 1)
         updated = (
             State(estimate, barrier, outer.goal, np.int32(0)),

@@ -38,7 +38,6 @@ class Progress(NamedTuple):
     residual: Scalar
     fraction: Scalar  # of the step that was taken
     is_cautious: Flag
-    descends_wall: Flag  # a function so steep that the units shrink as fast as the residual
 
 
 class Schedule(ABC):

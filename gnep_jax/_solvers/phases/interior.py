@@ -177,7 +177,7 @@ class _Subproblem:
         # The step aimed at the last point's subproblem, so it is judged in that point's units.
         self.aimed = schedule.equations(self.at._replace(scales=state.region.scales), state.outer)
         self._reached = self._residual(self.aimed, state.region.scales)
-        passes = trust_region.accepts(xp, state.region, self._reached)
+        passes = self._reached <= state.region.limit
         # The limit knows nothing of a barrier that was raised since.
         passes |= schedule.has_new_barrier(state.outer) & trust_region.is_cut_short(state.region)
         self.is_accepted = point.is_finite & (passes | state.is_first | state.is_resumed)
@@ -192,7 +192,7 @@ class _Subproblem:
         has_moved = ~state.is_first & ~state.is_resumed
         remaining = self._residual(self.aimed, at.scales)
         descends = (self._reached < 0.5 * last.residual) & (remaining > _WALL * self._reached)
-        progress = Progress(remaining, last.fraction, self.strategy.after_saddle, descends)
+        progress = Progress(remaining, last.fraction, self.strategy.after_saddle)
         outer, y, updated = xp.select(
             has_moved,
             schedule.step(at, state.outer, progress),
