@@ -145,10 +145,8 @@ class TrajectoryGame(Game):
             raise ValueError("`sol` is not a solution of this game.")
         variables, constraints = _one_stage_later(layout, self.horizon)
         xp = namespace(sol)
-        flat, multipliers = (
-            xp.asarray(sol.flat)[..., variables],
-            xp.asarray(sol._multipliers)[..., constraints],
-        )
+        flat = xp.asarray(sol.flat)[..., variables]
+        multipliers = xp.asarray(sol._multipliers)[..., constraints]
         return dataclasses.replace(sol, flat=flat, _multipliers=multipliers)
 
     def receding_horizon(
@@ -346,10 +344,8 @@ class TrajectoryGame(Game):
 @lru_cache(8)
 def _one_stage_later(layout: Layout, horizon: int) -> list[np.ndarray]:
     """The indices that move the variables, and the constraints, up by one stage."""
-    order, later = (
-        np.arange(layout.constraints.size),
-        np.minimum(np.arange(horizon) + 1, horizon - 1),
-    )
+    order = np.arange(layout.constraints.size)
+    later = np.minimum(np.arange(horizon) + 1, horizon - 1)
     constraints = [t for k in range(len(layout.blocks)) for _, t in layout.cut(order, k)]
     variables = layout.variable_layout.split(np.arange(layout.variable_layout.size))
     return [

@@ -45,11 +45,9 @@ class System:
         """`as_written` leaves a constraint with an infinite limit at -inf."""
         self._limited = (lambda *given: given[-1]) if as_written else without_infinite_limits
         self.traced_game, self.parameters = traced_game, parameters
-        self.layout, self.variable_layout, self.dtype = (
-            traced_game.layout,
-            traced_game.layout.variable_layout,
-            traced_game.dtype,
-        )
+        self.layout = traced_game.layout
+        self.variable_layout = traced_game.layout.variable_layout
+        self.dtype = traced_game.dtype
         self.n, self.m = self.variable_layout.size, self.layout.constraints.size
         self.xp, self.eps = xp, float(np.finfo(self.dtype).eps)
         self._is_frozen = False

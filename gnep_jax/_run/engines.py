@@ -159,10 +159,8 @@ class Vectorised:
     def __init__(self, plan: Plan, axes: Parameters, device: Any) -> None:
         self.axes, self.device = axes, device
         self.program = jax.jit(jax.vmap(standard(partial(run, plan)), in_axes=(0, axes)))
-        n, m = (
-            plan.traced_game.layout.variable_layout.size,
-            plan.traced_game.layout.constraints.size,
-        )
+        n = plan.traced_game.layout.variable_layout.size
+        m = plan.traced_game.layout.constraints.size
         self.lanes = max(1, min(_LANES, BUDGET // ((n + m) * (n + plan.history))))
 
     def __call__(self, requests: np.ndarray, parameters: Parameters) -> Solution:

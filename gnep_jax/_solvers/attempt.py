@@ -144,10 +144,8 @@ def _start(problem: Problem, strategy: Strategy, now: Pass, point: Point) -> Pas
     first_phase = xp.select(
         is_first & problem.predicts, Phase.BEFORE_PREDICTOR_CORRECTOR, Phase.BEFORE_MAIN
     )
-    main, is_near = (
-        Place(first_phase, start.off_bounds(problem, move.trial)),
-        move.outcome == Outcome.NEAR,
-    )
+    main = Place(first_phase, start.off_bounds(problem, move.trial))
+    is_near = move.outcome == Outcome.NEAR
     here = Place(xp.select(is_near, Phase.ACTIVE_SET, Phase.START), move.trial)
     attempt = attempt._replace(
         next=xp.select(move.outcome == Outcome.GAVE_UP, main, here),

@@ -83,7 +83,8 @@ def after_pass(problem: Problem, search: Search, point: Point, phase: Count, mov
         search = xp.when(has_ended, partial(_conclude, problem, search, point, phase, move), search)
 
     # A saddle that an earlier attempt found is still a KKT point.
-    is_stopped, status = move.outcome == Outcome.OUT_OF_STEPS, search.verdict.status
+    is_stopped = move.outcome == Outcome.OUT_OF_STEPS
+    status = search.verdict.status
     status = xp.select(is_stopped & (status != Status.CONVERGED), Status.STEP_LIMIT, status)
     return search._replace(
         verdict=search.verdict._replace(status=status), done=search.done | is_stopped
@@ -101,7 +102,9 @@ def _scan_step(problem: Problem, search: Search, point: Point) -> Search:
 
 
 def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move: Move) -> Search:
-    xp, strategy, is_scan = problem.xp, strategy_of(problem, search), phase == Phase.SCAN
+    xp = problem.xp
+    strategy = strategy_of(problem, search)
+    is_scan = phase == Phase.SCAN
     growth, scanned = Growth(point, search.attempt.baseline), search.scan
     assert scanned is not None
     finding = xp.cond(
@@ -143,7 +146,8 @@ def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move
         return going_to(search._replace(scan=state), Place(Phase.SCAN, trial))
 
     def restart() -> Search:
-        moved, length = is_scan & scanned.has_moved, search.attempt.baseline.length
+        moved = is_scan & scanned.has_moved
+        length = search.attempt.baseline.length
         ending = restarts.Ending(
             point, length, finding.at_saddle, counted.saddles, moved, scanned.best
         )

@@ -30,7 +30,10 @@ class Constraints:
 
     def __init__(self, system: System, masked: bool = False) -> None:
         domains, self.system, self.xp = system.domains, system, system.xp
-        self.n, self.m, self.dtype, self.eps = system.n, system.m, system.dtype, system.eps
+        self.n = system.n
+        self.m = system.m
+        self.dtype = system.dtype
+        self.eps = system.eps
         below, above, _ = domains.bounded
         self._is_masked = masked or is_traced((below, above))
         self.sides: list[Side] = []
@@ -45,10 +48,8 @@ class Constraints:
                 self.sides.append(_with_rows(side, has_row, first))
                 masks.append(present[self.sides[-1].variables])
         # Each row's place if every variable had its bounds: the same with masks and without.
-        self.places, self.places_in_all = (
-            np.concatenate(places),
-            self.m + (len(places) - 1) * self.n,
-        )
+        self.places = np.concatenate(places)
+        self.places_in_all = self.m + (len(places) - 1) * self.n
         self.size = len(self.places)
         self.present: RowMask = (self.xp if self._is_masked else np).concatenate(masks)
         self.is_bound = np.arange(self.size) >= self.m

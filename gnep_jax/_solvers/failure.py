@@ -52,7 +52,9 @@ def classify(
 def _finite_failure(
     problem: Problem, point: Point, growth: Growth, is_concave: Flag
 ) -> tuple[Count, Culprit]:
-    xp, system, variables = problem.xp, problem.system, problem.system.layout.variables
+    xp = problem.xp
+    system = problem.system
+    variables = problem.system.layout.variables
     is_feasible = xp.largest(growth.violation) <= _NEARLY_FEASIBLE
 
     # Players who merely chase each other outwards each sit near their own best response.
@@ -77,7 +79,9 @@ def _finite_failure(
 
 
 def _non_finite_culprit(problem: Problem, point: Point) -> Culprit:
-    xp, system, (gradient, g, costs) = problem.xp, problem.system, point.linear.values
+    xp = problem.xp
+    system = problem.system
+    gradient, g, costs = point.linear.values
 
     def rank(values: Any, weight: int) -> Any:
         return xp.where(xp.isfinite(values), 0, weight).astype(system.dtype)
@@ -91,7 +95,8 @@ def _non_finite_culprit(problem: Problem, point: Point) -> Culprit:
 
 
 def _most_blamed(problem: Problem, by_constraint: Any, by_player: Any) -> Culprit:
-    place, m = problem.xp.concatenate([by_constraint, by_player]).argmax(), problem.system.m
+    place = problem.xp.concatenate([by_constraint, by_player]).argmax()
+    m = problem.system.m
     return problem.xp.select(
         place < m, Culprit(Blame.CONSTRAINT, place), Culprit(Blame.PLAYER, place - m)
     )
@@ -100,7 +105,8 @@ def _most_blamed(problem: Problem, by_constraint: Any, by_player: Any) -> Culpri
 def _kink(problem: Problem, point: Point) -> Culprit:
     """The player whose gradient jumps most at this point, if any does."""
     xp, system, x, scales = problem.xp, problem.system, point.x, point.scales
-    domains, parts = system.domains, xp.asarray([1, _NARROWER, -1, -_NARROWER], system.dtype)
+    domains = system.domains
+    parts = xp.asarray([1, _NARROWER, -1, -_NARROWER], system.dtype)
     room = xp.minimum(x - domains.lower, domains.upper - x) / 2
     uneven = np.random.default_rng(0).uniform(0.5, 1, system.n) * (-1) ** np.arange(system.n)
     move = xp.minimum(_KINK_REACH * scales.length, room) * uneven.astype(system.dtype)

@@ -79,10 +79,8 @@ def part_of_solve(problem: Problem, attempt: Count, is_active_set: Flag) -> Coun
 
 def no_answer(problem: Problem) -> Answer:
     xp, system, dtype = problem.xp, problem.system, problem.system.dtype
-    costs, residuals = (
-        xp.full(system.variable_layout.players, np.nan, dtype),
-        xp.full(3, np.inf, dtype),
-    )
+    costs = xp.full(system.variable_layout.players, np.nan, dtype)
+    residuals = xp.full(3, np.inf, dtype)
     normal = xp.zeros(system.n, dtype)
     return Answer(
         problem.start, problem.request.y, normal, costs, residuals, MAIN, dtype.type(np.inf)

@@ -105,10 +105,8 @@ def _predictor_corrector_pass(
         problem, search.attempt, linear, counts.steps < problem.request.max_steps
     )
     assert after.predictor_corrector is not None
-    residuals, penalties = (
-        after.predictor_corrector.measures.residuals,
-        no_report(problem, y).penalties,
-    )
+    residuals = after.predictor_corrector.measures.residuals
+    penalties = no_report(problem, y).penalties
     record = Record(
         search.attempt.next.trial.x, y, residuals, penalties, counts.steps, MAIN, np.int32(0)
     )
@@ -119,12 +117,11 @@ def _predictor_corrector_pass(
 def _full_pass(
     problem: Problem, search: Search, counts: Counts, linear: Linearisation, y: ByConstraint
 ) -> tuple[Search, Counts, _Entry]:
-    xp, strategy, (phase, trial) = (
-        problem.xp,
-        conclusion.strategy_of(problem, search),
-        search.attempt.next,
-    )
-    may_step, is_active_set = counts.steps < problem.request.max_steps, phase == Phase.ACTIVE_SET
+    xp = problem.xp
+    strategy = conclusion.strategy_of(problem, search)
+    phase, trial = search.attempt.next
+    may_step = counts.steps < problem.request.max_steps
+    is_active_set = phase == Phase.ACTIVE_SET
 
     # Examine the point, and let the phases move on from it.
     pull: ByVariable | float = 0.0

@@ -91,7 +91,9 @@ class NewtonSystem:
         projection: Operator | None,
     ) -> None:
         self.linear, self.constraints = linear, constraints
-        xp, system, stiffest = constraints.xp, constraints.system, stiffness(constraints.dtype)
+        xp = constraints.xp
+        system = constraints.system
+        stiffest = stiffness(constraints.dtype)
         # Bounds only touch the diagonal, where a huge weight does no harm.
         least = xp.where(constraints.is_bound, stiffest**-1.5, linear.softening / stiffest)
         self.weights = 1 / (compliance + least * scales.value / scales.multiplier)
@@ -123,10 +125,8 @@ class NewtonSystem:
         refined: bool = True,
     ) -> Callable[[Residual], Direction]:
         """From a residual to the step. If it is `reused`, the matrix is factorised only once."""
-        xp, terms = (
-            self.constraints.xp,
-            self.with_diagonal(damping + LEAST_DAMPING * self.constraints.eps),
-        )
+        xp = self.constraints.xp
+        terms = self.with_diagonal(damping + LEAST_DAMPING * self.constraints.eps)
         if linear_solver._keeps_multipliers:
             assert isinstance(self.linear, Augmented)
             solve = partial(

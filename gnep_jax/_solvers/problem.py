@@ -32,7 +32,9 @@ class Problem:
     ) -> None:
         """`records` is the room for the history, or 0."""
         self.system, self.solver, self.lean = system, solver, lean
-        self.records, self.verbose, self.keeps_record = records, verbose, bool(records or verbose)
+        self.records = records
+        self.verbose = verbose
+        self.keeps_record = bool(records or verbose)
         self.xp, self.constraints = system.xp, Constraints(system)
         self.linear_solver = chosen(system, solver.linear_solver)
         self.linearize = self.linear_solver._linearizer(system)
@@ -49,7 +51,8 @@ class Problem:
         # A start this small is what rounding left of 0, and says nothing about lengths.
         xp, eps = self.xp, system.eps
         given = xp.where(~request.warm & (abs(request.x) < eps**1.5), 0, request.x)
-        self.request, self.start = request._replace(x=given), system.starting_point(given)
+        self.request = request._replace(x=given)
+        self.start = system.starting_point(given)
         if system.domains.has_projection:
             # So is what a projection, guarded against a root of 0, makes of 0.
             self.start = xp.where((given == 0) & (abs(self.start) < eps**0.75), 0, self.start)

@@ -79,7 +79,8 @@ def restart(problem: Problem, last: Strategy, ending: Ending) -> tuple[Strategy,
 def _next_strategy(problem: Problem, last: Strategy, number: Count, ending: Ending) -> Strategy:
     table = _TABLE_FOR_STAGES if problem.has_stages else _TABLE
     row = _Row(*problem.xp.asarray(np.array(table))[number % len(table)])
-    is_anew, after_saddle = ~ending.at_saddle & ~ending.scan_moved, ending.saddles > 0
+    is_anew = ~ending.at_saddle & ~ending.scan_moved
+    after_saddle = ending.saddles > 0
     # The first failure that is no saddle is followed by a path, whatever its row.
     wants_path = row.homotopy | ((number - ending.saddles == 1) & (not problem.has_stages))
     return Strategy(

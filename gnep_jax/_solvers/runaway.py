@@ -112,7 +112,11 @@ class Growth:
         For convex constraints that proves that the domains hold no feasible point within reach.
         """
         point, system, eps = self._point, self._system, self._eps
-        xp, domains, x, y, scales = system.xp, system.domains, point.x, point.y, point.scales
+        xp = system.xp
+        domains = system.domains
+        x = point.x
+        y = point.y
+        scales = point.scales
         slope = point.linear.apply_full_transpose(y)
         room = xp.where(slope > 0, x - domains.lower, domains.upper - x)
         # Where the constraints' own curvature dominates, the sum turns upwards again much sooner.

@@ -151,7 +151,8 @@ def at_point(
         return lengths_from_neighbours(linear, x, known, term_sizes(linear, y, known), k == 0)
 
     length = complete_lengths(system, x, xp.fori_loop(SWEEPS, sweep, abs(x)))
-    g, terms = constraints.values(linear.values.constraints, x), term_sizes(linear, y, length)
+    g = constraints.values(linear.values.constraints, x)
+    terms = term_sizes(linear, y, length)
     return scales_from(linear, constraints, g, length, terms, xp.zeros_like(x))
 
 
@@ -181,10 +182,8 @@ def equilibrated(linear: Linearisation, constraints: Constraints, length: ByVari
     gaps = xp.where(system.layout.is_equality, linear.values.constraints * of_y, 0)
     gap = xp.sqrt((gaps * gaps).sum() / max(int(system.layout.is_equality.sum()), 1))
     size = xp.sqrt(size * xp.maximum(size, gap))
-    value, multiplier = (
-        size * constraints.unsigned(1 / of_y, of_x),
-        size * constraints.unsigned(of_y, 1 / of_x),
-    )
+    value = size * constraints.unsigned(1 / of_y, of_x)
+    multiplier = size * constraints.unsigned(of_y, 1 / of_x)
     return Scales(size * of_x, size / of_x, value, value, multiplier, value * multiplier)
 
 

@@ -93,11 +93,13 @@ def errors(
     room = xp.where(gradient > 0, x - domains.lower, domains.upper - x)
     blocked = domains.unless_fixed(relative(xp.minimum(room, 1 + 2 * size), size))
     on_bound = domains.is_fixed | (blocked < free)
-    error, normal = xp.where(on_bound, blocked, free), xp.where(on_bound, -gradient, 0)
+    error = xp.where(on_bound, blocked, free)
+    normal = xp.where(on_bound, -gradient, 0)
 
     if domains.has_projection:
         # x = P(x - t F), with the stride t that turns the largest term into the largest variable.
-        whole, reach = domains.pooled(xp.maximum(scale, abs(gradient))), domains.pooled(size)
+        whole = domains.pooled(xp.maximum(scale, abs(gradient)))
+        reach = domains.pooled(size)
         stride = xp.where(reach > 0, reach, 1) / xp.where(whole > 0, whole, 1)
         source = (x - stride * gradient).astype(system.dtype)
         landing = domains.project(source)

@@ -42,10 +42,8 @@ class Verdict(NamedTuple):
 
 
 def init(problem: Problem) -> Verdict:
-    nothing, votes = (
-        problem.xp.zeros_like(_STATUSES),
-        problem.xp.zeros(len(Status), problem.system.dtype),
-    )
+    nothing = problem.xp.zeros_like(_STATUSES)
+    votes = problem.xp.zeros(len(Status), problem.system.dtype)
     return Verdict(Status.STEP_LIMIT, votes, Culprit(nothing, nothing), np.False_)
 
 

@@ -46,12 +46,10 @@ class Rules:
     """`linear` names the values that are linear in the tangents. No link may exceed `limit`."""
 
     def __init__(self, constants: Constants, linear: set[int], limit: float) -> None:
-        self.constants, self.tape, self.linear, self.limit = (
-            constants,
-            constants.tape,
-            linear,
-            limit,
-        )
+        self.constants = constants
+        self.tape = constants.tape
+        self.linear = linear
+        self.limit = limit
 
     def links(self, operation: Operation) -> Iterator[Link]:
         name = operation.eqn.primitive.name

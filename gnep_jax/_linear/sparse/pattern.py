@@ -43,10 +43,8 @@ def find_pattern(
     rules = _WithLoops(constants, tape.reached(tangents), limit)
     links, readers = _live_links(rules)
     width = sum(map(tape.size, tangents))
-    identity, starts = (
-        eye_array(width, dtype=bool, format="csr"),
-        np.cumsum([0, *map(tape.size, tangents)]),
-    )
+    identity = eye_array(width, dtype=bool, format="csr")
+    starts = np.cumsum([0, *map(tape.size, tangents)])
     found = {k: identity[a:b] for k, a, b in zip(tangents, starts, starts[1:], strict=False)}
     last_use = {link.operand: result for result in links for link in links[result]}
     sums, definitions = {}, [csr_array((0, width), dtype=bool)]

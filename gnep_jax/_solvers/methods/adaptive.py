@@ -69,7 +69,8 @@ class AdaptiveSchedule(Schedule):
         self, x: ByVariable, y: ByConstraint, g: ByRow, scales: Scales, distance: Scalar, warm: Flag
     ) -> tuple[Iterate, State]:
         xp, constraints = self.xp, self.constraints
-        cold, given = distance * first_multipliers(constraints, scales), constraints.padded(y)
+        cold = distance * first_multipliers(constraints, scales)
+        given = constraints.padded(y)
         kept = xp.where(constraints.is_equality, given, xp.maximum(given, _WARM_BARRIER * cold))
         y = xp.where(warm & ~constraints.is_bound, kept, cold)
         barrier = xp.select(warm, _WARM_BARRIER, distance * self.solver.initial_barrier)
@@ -82,7 +83,8 @@ class AdaptiveSchedule(Schedule):
         return self.is_penalised & ~barrier_only
 
     def equations(self, at: Subproblem, outer: State) -> Linearised:
-        constraints, ((_, y, slack), g, scales, is_penalised) = self.constraints, at
+        constraints = self.constraints
+        (_, y, slack), g, scales, is_penalised = at
         weight = outer.barrier * scales.cost
         equations = barrier_equation(g, y, slack, weight)
         if self.is_penalised.any():
@@ -96,7 +98,8 @@ class AdaptiveSchedule(Schedule):
 
     def step(self, at: Subproblem, outer: State, progress: Progress) -> tuple[State, ByRow, Flag]:
         xp, y = self.xp, at.iterate.y
-        saturated, solved = self.is_saturated(at, outer), progress.residual <= outer.goal
+        saturated = self.is_saturated(at, outer)
+        solved = progress.residual <= outer.goal
         is_due = solved | saturated | (outer.inner_steps >= self.solver.max_inner_steps)
 
         # While λ is too small, raising ρ only adds stiffness.

@@ -55,7 +55,9 @@ class ClassicalSchedule(Schedule):
         self, x: ByVariable, y: ByConstraint, g: ByRow, scales: Scales, distance: Scalar, warm: Flag
     ) -> tuple[Iterate, State]:
         """Step 1."""
-        xp, constraints, given = self.xp, self.constraints, self.constraints.padded(y)
+        xp = self.xp
+        constraints = self.constraints
+        given = self.constraints.padded(y)
         cold = xp.where(
             constraints.is_equality, 0, self._by_row(self._by_owner("initial_multiplier"))
         )
@@ -106,7 +108,10 @@ class ClassicalSchedule(Schedule):
         return outer.penalty
 
     def _outer_step(self, at: Subproblem, outer: State) -> tuple[State, ByRow]:
-        xp, system, solver, row = self.xp, self.system, self.solver, self._row(at, outer)
+        xp = self.xp
+        system = self.system
+        solver = self.solver
+        row = self._row(at, outer)
 
         # Step 3.
         y = self._multipliers(row, at.scales)

@@ -38,7 +38,8 @@ class PaperParameters(AbstractSolver):
         self._check_range("progress_ratio", 0, 1)
 
     def _for_game(self, variables: int, players: int) -> Self:
-        twin, defaults = copy.copy(self), _GROWTH_AND_RATIO[variables <= _SMALL_GAME]
+        twin = copy.copy(self)
+        defaults = _GROWTH_AND_RATIO[variables <= _SMALL_GAME]
         for name, default in zip(("penalty_growth", "progress_ratio"), defaults, strict=True):
             object.__setattr__(twin, name, getattr(self, name) or default)
             twin._by_owner(name, players)  # refuses a wrong number of values

@@ -42,7 +42,9 @@ class Progress(NamedTuple):
 
 class Schedule(ABC):
     def __init__(self, solver: AbstractSolver, constraints: Constraints) -> None:
-        self.solver, self.constraints, self.form = solver, constraints, form_of(solver)
+        self.solver = solver
+        self.constraints = constraints
+        self.form = form_of(solver)
         self.system, self.xp = constraints.system, constraints.xp
         self.is_penalised: np.ndarray = constraints.is_inequality & (not self.form.has_slack)
 

@@ -88,7 +88,9 @@ def step(
     problem: Problem, baseline: Baseline, state: State, point: Point, may_step: Flag
 ) -> tuple[State, Move]:
     xp, system, tol = problem.xp, problem.system, problem.request.tol
-    growth, error, is_own = Growth(point, baseline), point.errors.worst, ~state.is_handed_over
+    growth = Growth(point, baseline)
+    error = point.errors.worst
+    is_own = ~state.is_handed_over
     is_far = growth.is_far | state.has_drifted
     # A point that is exact to rounding needs no further proof.
     is_exact = is_own & point.passes & ~is_far & (error <= termination.rounding_level(system))
@@ -105,7 +107,9 @@ def step(
     else:
         # The paper's own test is absolute, so its methods go on while that is within reach.
         meets_papers_test = _absolute_residual(problem, point) <= tol
-        is_exact, wants_step, is_degenerate = is_exact & meets_papers_test, np.False_, np.False_
+        is_exact = is_exact & meets_papers_test
+        wants_step = np.False_
+        is_degenerate = np.False_
     steps = wants_step & may_step
 
     # Any other point that passes is accepted only if Newton's step from it is short.
@@ -185,7 +189,8 @@ def _direction(problem: Problem, state: State, point: Point, compliance: ByRow) 
     Their noise would otherwise swamp equations whose terms are all far smaller.
     """
     xp, constraints, errors = problem.xp, problem.constraints, point.errors
-    enough, noise = problem.request.tol / 3, termination.rounding_level(problem.system) / 10
+    enough = problem.request.tol / 3
+    noise = termination.rounding_level(problem.system) / 10
     level = xp.select(
         point.passes, 0.0, xp.select(state.strikes > 0, enough, xp.minimum(noise, enough))
     )
@@ -205,10 +210,8 @@ def _after_step(
     xp, system, scales = problem.xp, problem.system, point.scales
     x = problem.constraints.onto_bounds(point.x + direction.dx, active)
     x = xp.clip(x, system.domains.lower, system.domains.upper)
-    y, y_unit = (
-        xp.where(active[: system.m], point.y + direction.dy[: system.m], 0),
-        scales.multiplier[: system.m],
-    )
+    y = xp.where(active[: system.m], point.y + direction.dy[: system.m], 0)
+    y_unit = scales.multiplier[: system.m]
     x_change = xp.largest((x - point.x) / scales.length)
     change = xp.maximum(x_change, xp.largest((y - point.y) / y_unit))
 
@@ -247,6 +250,8 @@ def _round(problem: Problem, point: Point, active: RowMask) -> tuple[ByVariable,
 
 def _absolute_residual(problem: Problem, point: Point) -> Scalar:
     """The KKT residual of a rounded point, in the user's units."""
-    xp, system, (gradient, g, _) = problem.xp, problem.system, point.linear.values
+    xp = problem.xp
+    system = problem.system
+    gradient, g, _ = point.linear.values
     free = system.domains.unless_fixed(gradient + point.errors.normal)
     return xp.largest(xp.concatenate([free, scaling.violation(system, g), point.y * g]))

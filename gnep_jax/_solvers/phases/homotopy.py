@@ -140,12 +140,10 @@ def _directions(
     problem: Problem, state: State, point: Point, now: Iterate, compliance: ByRow
 ) -> tuple[Direction, Direction]:
     """Newton's correction at this μ, and the path's derivative in log μ."""
-    xp, constraints, homotopy, scales = (
-        problem.xp,
-        problem.constraints,
-        state.homotopy,
-        point.scales,
-    )
+    xp = problem.xp
+    constraints = problem.constraints
+    homotopy = state.homotopy
+    scales = point.scales
     barrier = xp.where(constraints.is_equality, 0, homotopy.weight / now.y)
     drift = state.barrier * (barrier - homotopy.relaxation - homotopy.softness * now.y)
     zero = xp.zeros_like
@@ -168,7 +166,9 @@ def _directions(
 
 def _stride(problem: Problem, state: State, point: Point, now: Iterate, compliance: ByRow) -> State:
     """Correct the trial point onto the path and stride on, or go back and stride less far."""
-    xp, constraints, has_slack = problem.xp, problem.constraints, problem.constraints.is_one_sided
+    xp = problem.xp
+    constraints = problem.constraints
+    has_slack = problem.constraints.is_one_sided
     correction, tangent = _directions(problem, state, point, now, compliance)
     target, no_change = state.barrier * state.homotopy.weight, 0 * state.barrier
 

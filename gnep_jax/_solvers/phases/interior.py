@@ -71,7 +71,8 @@ def blank(problem: Problem) -> State:
 def init(
     problem: Problem, strategy: Strategy, length: ByVariable, point: Point
 ) -> tuple[State, Baseline]:
-    xp, spread = problem.xp, problem.xp.select(strategy.uneven_weights, FULL_SPREAD, 0.0)
+    xp = problem.xp
+    spread = problem.xp.select(strategy.uneven_weights, FULL_SPREAD, 0.0)
     scales = _with_uneven_weights(problem, strategy, point.scales, spread)
     distance = xp.clip(point.residual, _NEAREST, _FARTHEST) / _FARTHEST
     # With a finish, the multipliers of a warm start have been tried already.
@@ -153,8 +154,13 @@ class _Subproblem:
     def __init__(
         self, problem: Problem, strategy: Strategy, baseline: Baseline, state: State, point: Point
     ) -> None:
-        self.problem, self.strategy, self.state, self.point = problem, strategy, state, point
-        xp, constraints, schedule = problem.xp, problem.constraints, problem.schedule
+        self.problem = problem
+        self.strategy = strategy
+        self.state = state
+        self.point = point
+        xp = problem.xp
+        constraints = problem.constraints
+        schedule = problem.schedule
 
         # A barrier that grew with the room that it makes would push on for ever.
         cost = constraints.unsigned(
@@ -165,7 +171,8 @@ class _Subproblem:
             problem, strategy, point.scales._replace(cost=cost), state.weight_spread
         )
 
-        y, gaps = state.iterate.y, xp.maximum(-point.g, constraints.eps**2 * scales.value)
+        y = state.iterate.y
+        gaps = xp.maximum(-point.g, constraints.eps**2 * scales.value)
         iterate = Iterate(point.x, y, xp.where(constraints.is_bound, gaps, state.iterate.slack))
         self.at = Subproblem(
             iterate, point.g, scales, schedule.penalised_rows(strategy.barrier_only)
@@ -287,8 +294,13 @@ class _Subproblem:
 
     def _stay_inside(self, state: State, direction: Direction) -> tuple[Iterate, Scalar]:
         """Go as far as the trust region and the slacks allow, with each multiplier in (0, cap)."""
-        problem, at, (x, y, slack), (dx, dy) = self.problem, self.at, state.iterate, direction
-        xp, constraints, barrier = problem.xp, problem.constraints, state.outer.barrier
+        problem = self.problem
+        at = self.at
+        x, y, slack = state.iterate
+        dx, dy = direction
+        xp = problem.xp
+        constraints = problem.constraints
+        barrier = state.outer.barrier
         margin = xp.clip(barrier, _LEAST_MARGIN, _MOST_MARGIN)
         radius = trust_region.next_radius(xp, state.region)
         reach = xp.minimum(1, radius / xp.largest(dx / at.scales.length))
@@ -315,7 +327,8 @@ class _Subproblem:
 def _opened(
     problem: Problem, iterate: Iterate, outer: Outer, scales: Scales, spread: Scalar
 ) -> State:
-    dtype, players = problem.system.dtype, problem.system.variable_layout.players
+    dtype = problem.system.dtype
+    players = problem.system.variable_layout.players
     return State(
         iterate=iterate,
         outer=outer,

@@ -102,9 +102,11 @@ def step(
     problem: Problem, state: State, trial: Trial, linear: Linearisation, may_step: Flag
 ) -> tuple[State, Move]:
     xp, system, constraints = problem.xp, problem.system, problem.constraints
-    g, gradient = constraints.values(linear.values.constraints, trial.x), linear.values.gradient
+    g = constraints.values(linear.values.constraints, trial.x)
+    gradient = linear.values.gradient
     terms = abs(gradient - linear.apply_transpose(trial.y)) + linear.row_sums(abs(trial.x))[0]
-    terms, now = system.domains.unless_fixed(terms), state.iterate._replace(x=trial.x)
+    terms = system.domains.unless_fixed(terms)
+    now = state.iterate._replace(x=trial.x)
     now, gradient, scales = xp.when(
         state.steps == 0,
         lambda: _first_multipliers(problem, state.scales, linear, trial.x, g, terms),
@@ -114,10 +116,8 @@ def step(
     violation = xp.where(constraints.is_one_sided, g + now.slack, g)
     measures = _measure(problem, scales, now, gradient, violation, terms)
 
-    last_merit, rise = (
-        state.measures.merit(problem),
-        xp.maximum(measures.stationarity, measures.feasibility),
-    )
+    last_merit = state.measures.merit(problem)
+    rise = xp.maximum(measures.stationarity, measures.feasibility)
     is_finite = xp.isfinite(measures.residuals.sum() + linear.values.costs.sum())
     accepted = is_finite & (rise <= _TOLERATED_RISE * last_merit)
     state = xp.cond(
@@ -337,9 +337,7 @@ def _opened(problem: Problem, start: Trial, scales: Scales, x: ByVariable) -> St
 def _trial(problem: Problem, state: State) -> Trial:
     """The finish takes these units, since those of a variable with no cost vanish at the answer."""
     (x, y, _), scales = state.iterate, state.scales
-    length, gradient = (
-        problem.xp.maximum(scales.length, abs(x)),
-        state.measures.level * scales.gradient,
-    )
+    length = problem.xp.maximum(scales.length, abs(x))
+    gradient = state.measures.level * scales.gradient
     gauss_newton = (state.record > _EXACT_HESSIAN_BELOW) & problem.has_stages
     return Trial(x, y[: problem.system.m], length, gradient, gauss_newton)

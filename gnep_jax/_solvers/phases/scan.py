@@ -64,7 +64,9 @@ def init(
 
 def step(problem: Problem, state: State, point: Point) -> tuple[State, Trial]:
     """Keep the probe for each player who gains by it."""
-    xp, layout, (gradient, g, costs) = problem.xp, problem.system.layout, point.linear.values
+    xp = problem.xp
+    layout = problem.system.layout
+    gradient, g, costs = point.linear.values
     violates = layout.constraints.max((g > state.allowed).astype(g.dtype)) > 0
     # A player whose gradient is still 0 owes its gain to its rivals' moves.
     feels_it = layout.variables.max(xp.where(state.moves, abs(gradient), 0)) > 0

@@ -49,10 +49,8 @@ def jacobian(graph: Graph, inputs: Nodes, outputs: Nodes, limit: float) -> tuple
             number = len(outputs) + width - len(inputs) + np.cumsum(is_long) - 1
             long = _chosen(found, is_long[found.rows])
             definitions.append(long._replace(rows=number[long.rows]))
-            short, unknowns = (
-                _chosen(found, ~is_long[found.rows]),
-                _identity(np.flatnonzero(is_long), width),
-            )
+            short = _chosen(found, ~is_long[found.rows])
+            unknowns = _identity(np.flatnonzero(is_long), width)
             rows.store(results, unknowns)
             found, width = short, width + len(unknowns.rows)
         rows.store(results, found)
