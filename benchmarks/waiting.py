@@ -8,13 +8,15 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 
 import gnep_jax as gnep
-from benchmarks import first_calls
+from benchmarks import first_calls, first_solves
 from benchmarks.measure import (
     duration,
     geometric_mean,
@@ -22,23 +24,35 @@ from benchmarks.measure import (
     peak_gigabytes,
     print_machine,
     print_table,
+    timed,
 )
 
 ROOT = Path(__file__).parents[1]
+PARTS = ["calls", "sizes", "memory"]
 
 
-def seconds(package: Path | str, game: str) -> dict[str, float]:
-    """Each first call, in a new process that imports the package from that folder."""
-    environment = os.environ | {"PYTHONPATH": str(package)}
-    command = [sys.executable, first_calls.__file__, game]
-    times = json.loads(subprocess.check_output(command, env=environment))
-    return times | {"the six together": sum(times.values()) - times["edited"]}
-
-
-def compare(commit: str) -> None:
+@contextmanager
+def checked_out(commit: str) -> Iterator[str]:
+    """A folder that holds the package as it was."""
     with tempfile.TemporaryDirectory() as folder:
         files = subprocess.check_output(["git", "archive", commit, "gnep_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        yield folder
+
+
+def run_with(package: Path | str, *arguments: str) -> bytes:
+    """The output of a new process that imports the package from that folder."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(package), str(ROOT)])}
+    return subprocess.check_output([sys.executable, *arguments], env=environment, cwd=package)
+
+
+def seconds(package: Path | str, game: str) -> dict[str, float]:
+    times = json.loads(run_with(package, first_calls.__file__, game))
+    return times | {"the six together": sum(times.values()) - times["edited"]}
+
+
+def compare_calls(commit: str) -> None:
+    with checked_out(commit) as folder:
         pairs = {name: (seconds(ROOT, name), seconds(folder, name)) for name in first_calls.GAMES}
 
     def row(call: str) -> list[str]:
@@ -48,6 +62,26 @@ def compare(commit: str) -> None:
 
     header = ["first call", "now", f"at {commit}", "faster by", *pairs]
     print_table(header, map(row, pairs["pair"][0]))
+
+
+def compare_sizes(commit: str) -> None:
+    def rows(folder: str) -> Iterator[list[str]]:
+        for name in first_solves.MODELS:
+            now, then = (
+                json.loads(run_with(package, first_solves.__file__, name))
+                for package in (ROOT, folder)
+            )
+            for call in now:
+                yield row(name, call, now[call], then[call])
+        table = ("-m", "gnep_jax", "table")
+        times = (timed(run_with, package, *table)[1] for package in (ROOT, folder))
+        yield row("`gnep-jax table`", "whole", *times)
+
+    def row(name: str, call: str, now: float, then: float) -> list[str]:
+        return [name, call, duration(now), duration(then), f"{then / now:.2g}×"]
+
+    with checked_out(commit) as folder:
+        print_table(["model", "solve", "now", f"at {commit}", "faster by"], rows(folder))
 
 
 def memory(count: int, differ_in: str) -> list[str]:
@@ -71,12 +105,14 @@ def memory(count: int, differ_in: str) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["calls", "memory"], help="calls or memory")
-    parser.add_argument("--against", default="ea3b874", help="the commit to compare with")
+    parser.add_argument("parts", nargs="*", default=PARTS, help=", ".join(PARTS))
+    parser.add_argument("--against", default="2145efc", help="the commit to compare with")
     options = parser.parse_args()
     print_machine()
     if "calls" in options.parts:
-        compare(options.against)
+        compare_calls(options.against)
+    if "sizes" in options.parts:
+        compare_sizes(options.against)
     if "memory" in options.parts:
         rows = (in_new_process(memory, 1000, kind) for kind in ("a number", "their operations"))
         print_table(["peak memory after", "a quarter", "half", "three quarters", "all"], rows)

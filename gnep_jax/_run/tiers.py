@@ -114,9 +114,8 @@ def _gains(plan: Plan) -> bool:
     if plan.verbose:
         return False
     if game.aggregate is not None and variables.size == variables.players:
-        return (
-            variables.size <= _MOST_SCALAR_PLAYERS
-        )  # nothing is factorised, and XLA fuses the rest
+        # Nothing is factorised, and XLA fuses the rest.
+        return variables.size <= _MOST_SCALAR_PLAYERS
     is_structured = game.stages is not None or game.aggregate is not None
     return variables.size <= (STRUCTURE_PAYS if is_structured else SPARSITY_PAYS)
 

@@ -32,10 +32,8 @@ _PROMISING = 1e-2  # a residual from which the finish is worth a try even if the
 # of rounding. On a nearly linear game that can hold the steps back, so slow ones are refined.
 _REGULARISATION, _REFINED_REGULARISATION = 1e-7, 1e-10
 _LEAST_LEVEL = 1e-10  # of the gradients, as a part of that at the start
-_LEAST_MARGIN, _MOST_MARGIN = (
-    1e-6,
-    0.005,
-)  # a step leaves the part `residual` of each slack, in here
+# A step leaves the part clip(residual, least, most) of each slack.
+_LEAST_MARGIN, _MOST_MARGIN = 1e-6, 0.005
 _WAIT = 0.1  # μ stays above this times the gradients' residual, which curvature may hold back
 _CORRECTORS, _CORRECTORS_FOR_DEAR_FACTORS = 2, 6
 _CENTRED = 10  # a further corrector brings the products within this factor of μ, as in Gondzio
@@ -246,9 +244,7 @@ def _newton(
 ) -> Callable[[ByRow], _Direction]:
     """From a change of the products, y ds + s dy, to the step that makes it and meets g + s = 0."""
     xp, constraints = problem.xp, problem.constraints
-    y = xp.where(
-        constraints.is_one_sided, now.y, np.inf
-    )  # so that no other row has a slack to move
+    y = xp.where(constraints.is_one_sided, now.y, np.inf)  # no other row has a slack to move
     regularisation = xp.select(refined, _REFINED_REGULARISATION, _REGULARISATION)
     give = ~constraints.is_bound * (regularisation / level * scales.value / scales.multiplier)
     matrix = NewtonSystem(
