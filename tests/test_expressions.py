@@ -24,6 +24,7 @@ def bent(x):
 bent.defjvp(lambda x, dx: (bent(x[0]), 7 * dx[0]))
 
 MORE = {
+    "polynomial": lambda x, p: x * x + x[::-1],  # JAX 0.10 makes a `scan` of `polyval`
     "softplus": lambda x, p: jax.nn.softplus(p * x) * jax.nn.relu(x[::-1]),
     "softmax": lambda x, p: jax.nn.softmax(x.reshape(-1, 4)).ravel(),
     "logsumexp": lambda x, p: x * jax.nn.logsumexp(x),

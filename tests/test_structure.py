@@ -76,8 +76,11 @@ def test_a_structured_step_equals_the_dense_one(name):
 @pytest.mark.parametrize("name", ["populations", "wide players by Krylov"])
 def test_a_structured_solve_equals_the_dense_one(name):
     game, args, method = CASES[name]
+    # From 0 the populations reach a saddle, and may leave it towards different equilibria.
+    start = np.array([-0.5, -0.3, 0.7, 0, 1.4, 0, -0.9]) if name == "populations" else None
     sol, dense = (
-        gnep.solve(game, args=args, solver=gnep.HALA(linear_solver=s)) for s in (method, "dense")
+        gnep.solve(game, start, args=args, solver=gnep.HALA(linear_solver=s))
+        for s in (method, "dense")
     )
     assert sol.converged & dense.converged
     np.testing.assert_allclose(sol.flat, dense.flat, atol=1e-6)

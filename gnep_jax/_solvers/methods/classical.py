@@ -98,7 +98,7 @@ class ClassicalSchedule(Schedule):
         )
 
     def has_new_barrier(self, outer: State) -> Flag:
-        return (outer.outer_steps > 0) & (outer.inner_steps == 0)
+        return outer.inner_steps == 0
 
     def is_exhausted(self, outer: State, idle_steps: Scalar) -> Flag:
         is_too_stiff = outer.penalty.max() > self.system.eps**-1.5

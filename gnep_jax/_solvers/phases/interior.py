@@ -185,7 +185,7 @@ class _Subproblem:
         self.aimed = schedule.equations(self.at._replace(scales=state.region.scales), state.outer)
         self._reached = self._residual(self.aimed, state.region.scales)
         passes = self._reached <= state.region.limit
-        # The limit knows nothing of a barrier that was raised since.
+        # The limit knows nothing of a barrier that was reset since.
         passes |= schedule.has_new_barrier(state.outer) & trust_region.is_cut_short(state.region)
         self.is_accepted = point.is_finite & (passes | state.is_first | state.is_resumed)
 
