@@ -147,6 +147,13 @@ def test_flat_minima_are_returned_once_in_any_units(power, root, unit):
     np.testing.assert_allclose(found.flat / args["unit"], expected, atol=1e-3)
 
 
+def test_a_gradient_that_rounds_to_zero_does_not_split_a_flat_minimum():
+    for unit in 10 ** np.arange(5, 7, 0.25):
+        args = {"unit": np.full(2, unit), "power": np.eye(5)[4], "root": 1.0}
+        found = gnep.find_equilibria(FLAT, 32, args=args, radius=3 * args["unit"])
+        assert len(found) == 1 and found.isolated.all(), found
+
+
 def test_an_equilibrium_at_which_a_cost_vanishes_is_returned_once():
     game = gnep.Game(
         [

@@ -29,6 +29,7 @@ _MOST_UNKNOWNS = 128
 _BLOCK = 32
 _STEPS = 50
 _RENEWALS = 24
+_ULPS = (-11, -7, -3, -1, 1, 3, 7, 11)
 
 
 class Scales(NamedTuple):
@@ -150,7 +151,15 @@ def _descend(
     ones = jnp.ones_like(z)
     start = State(z, z, jnp.inf * ones, identity, ones[0], Scales(ones, ones), jnp.int32(0), ~fresh)
     end = jax.lax.while_loop(going, advance, start)
-    return end.best, largest(end.residual)
+
+    def residual_beside(ulps: Array) -> Array:
+        near = kept(end.best * (1 + ulps * eps))
+        return largest(_equations(system, end.scales, near, evaluate(near)[0]))
+
+    # Terms that cancel can round to 0 by luck, which the floats nearby give away. More than
+    # rounding there is a kink.
+    noise = jax.lax.map(residual_beside, np.array(_ULPS, z.dtype)).max()
+    return end.best, jnp.maximum(largest(end.residual), jnp.where(noise < eps**0.25, noise, 0))
 
 
 def _scales(
