@@ -29,8 +29,8 @@ class _Row(NamedTuple):
     gauss_newton: bool = False
 
 
-# Attempt k takes row k of its table, round and round. A path never follows a path: the row's other
-# columns count then.
+# Attempt k takes row k mod the table's length. Two homotopies never run in a row: the second
+# attempt then uses the main method, with the row's other columns.
 _TABLE = (
     _Row(barrier_only=True),
     _Row(homotopy=True),
@@ -39,7 +39,7 @@ _TABLE = (
     _Row(homotopy=True, barrier_only=True),
     _Row(gauss_newton=True),
 )
-# In a trajectory game a path is long, and Gauss–Newton keeps steps sensible among obstacles.
+# In a trajectory game the homotopy is slow, and Gauss–Newton steps do better among obstacles.
 _TABLE_FOR_STAGES = (
     *[_Row(barrier_only=True, gauss_newton=True)] * 7,
     _Row(homotopy=True, barrier_only=True, gauss_newton=True),
@@ -81,7 +81,7 @@ def _next_strategy(problem: Problem, last: Strategy, number: Count, ending: Endi
     row = _Row(*problem.xp.asarray(np.array(table))[number % len(table)])
     is_anew = ~ending.at_saddle & ~ending.scan_moved
     after_saddle = ending.saddles > 0
-    # The first failure that is no saddle is followed by a path, whatever its row.
+    # The first failure that is no saddle is followed by the homotopy, whatever its row.
     wants_path = row.homotopy | ((number - ending.saddles == 1) & (not problem.has_stages))
     return Strategy(
         number=number,

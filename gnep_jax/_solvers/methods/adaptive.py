@@ -30,9 +30,8 @@ from gnep_jax._solvers.trust_region import FULL_STEP
 
 # The first multipliers and the least first slack. With μ = 0.25 they put ρλ|g| near 1.
 _FIRST_MULTIPLIER, _FIRST_BOUND_MULTIPLIER, _FIRST_SLACK = 0.6, 0.3, 0.15
-_WARM_BARRIER = (
-    0.01  # μ for a start with multipliers, and the least of those as a part of a cold one
-)
+# A start with multipliers gets this μ, and y = max(given y, this × the y of a cold start).
+_WARM_BARRIER = 0.01
 # An equality's compliance is this times μ, so a step exists even where tangents conflict.
 _EQUALITY_COMPLIANCE = 0.04
 # μ ≥ this × residual². A residual that only swings up and down meets every goal, and would drive μ

@@ -77,7 +77,7 @@ class Schedule(ABC):
     def penalties(self, outer: Outer, scales: Scales) -> ByOwner: ...
 
     def has_new_barrier(self, outer: Outer) -> Flag:
-        """Whether the last step was the first of a subproblem that raised the barrier again."""
+        """Whether the last step was the first of a subproblem, which reset the barrier."""
         return np.False_
 
     def penalised_rows(self, barrier_only: Flag) -> RowMask:
