@@ -1,11 +1,10 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import logging
+import math
 import os
-import time
-import zlib
 from collections import OrderedDict
-from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,7 @@ import numpy as np
 import pytest
 
 import gnep_jax
-from gnep_jax._common.compiling import Outermost
-from gnep_jax._common.process import make_room_to_compile
+from gnep_jax._backends.process import make_room_to_compile
 from gnep_jax._kkt import sharing
 from gnep_jax._run import tiers
 from gnep_jax.problems import _catalogue
@@ -27,22 +25,12 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
+# Tracing makes millions of small objects that live on. Python need not look through them so often.
+gc.set_threshold(100_000, 20, 100)
 
 
-def pytest_addoption(parser):
-    parser.addoption("--until", type=int, help="skip the tests not begun by this Unix time")
-
-
-def pytest_collection_modifyitems(config, items):
-    """With a deadline the files are shuffled, so that other tests miss it in each run."""
-    if until := config.getoption("--until"):
-        items.sort(key=lambda item: zlib.crc32(f"{until}{item.path.name}".encode()))
-
-
-def pytest_runtest_setup(item):
-    until = item.config.getoption("--until")
-    if until and time.time() > until:
-        pytest.skip("out of time")
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest would search all the traced programs for garbage, five times over
 
 
 @pytest.fixture(autouse=True)
@@ -58,10 +46,12 @@ def _room_to_compile():
 
 @pytest.fixture(autouse=True)
 def _no_fault_is_hidden(caplog):
-    """A fault in writing native code is only logged, since XLA then gives the answer."""
+    """A fault in a back end, or a failed probe, is only logged, since XLA then gives the answer."""
     yield
     records = [record for record in caplog.get_records("call") if record.name == "gnep_jax"]
-    assert not [record.exc_info for record in records if record.levelno >= logging.WARNING]
+    assert not [
+        record.exc_info or record for record in records if record.levelno >= logging.WARNING
+    ]
 
 
 @pytest.fixture
@@ -78,6 +68,17 @@ def compiled_solves(monkeypatch, fresh_programs):
     monkeypatch.setattr(tiers, "XLA_EVALUATIONS", 0)
 
 
+@pytest.fixture(params=["numpy", "native", "xla"])
+def back_end(request, monkeypatch, fresh_programs):
+    """Every solve of a new game runs there. A game that native code refuses goes to XLA."""
+    if request.param == "xla":
+        monkeypatch.setenv("GNEP_JAX_TUNED", "0")
+    else:
+        for name in ("NATIVE_SOLVES", "XLA_EVALUATIONS"):
+            monkeypatch.setattr(tiers, name, math.inf if request.param == "numpy" else 0)
+    return request.param
+
+
 @pytest.fixture
 def compilations():
     """The names of JAX's events of tracing and compiling, as they happen."""
@@ -89,25 +90,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture(scope="session")
-def _allowances():
-    """Each program, and the number of calls that it may make before it is compiled."""
-    allowances, build = WeakKeyDictionary(), Outermost.__init__
-
-    def noted(program, *inputs):
-        build(program, *inputs)
-        allowances[program] = program._calls_left
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Outermost, "__init__", noted)
-        yield allowances
-
-
-@pytest.fixture(autouse=True)
-def _full_allowances(_allowances):
-    """Or the order of the tests would decide in the middle of which one a game is compiled."""
-    for program, calls in list(_allowances.items()):
-        if program._calls_left > 0:
-            program._calls_left = calls

@@ -48,7 +48,7 @@ RULES: list[tuple[str, dict[str, Any], tuple[str, ...]]] = [
     ("phases.interior", {"_PENALISED_MARGIN": 1}, MAIN),
     ("phases.interior", {"_DOWN_A_WALL": 1.0}, MAIN),
     ("phases.interior", {"_OUTWARDS": 1.0}, MAIN),
-    ("phases.interior", {"_SHIFT_MARGIN": 0.5}, MAIN),
+    ("descent", {"_SHIFT_MARGIN": 0.5}, MAIN),
     ("phases.active_set", {"_STRIKES": 1}, MAIN),
     ("phases.active_set", {"_STRIKES_WITHIN_TOL": 3, "_CONTRACTION_WITHIN_TOL": 0.9}, MAIN),
     ("phases.active_set", {"_PROXIMAL": 0}, MAIN),

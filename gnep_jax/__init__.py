@@ -1,6 +1,6 @@
 """Generalized Nash equilibria in JAX. Everything public is imported here."""
 
-from gnep_jax import plot, problems
+from gnep_jax import _stored, plot, problems  # noqa: F401, since importing `_stored` is enough
 from gnep_jax._batch.grid import grid
 from gnep_jax._batch.multistart import multistart
 from gnep_jax._batch.sweep import sweep

@@ -42,6 +42,11 @@ _COLUMNS = {
     "ms": "{:>8.2f}",
     "status": " {}",
 }
+_LEGEND = (
+    "N: players. n: variables. x0: the start. k: outer steps. steps: Newton steps. "
+    "R_f, R_o, R_c: feasibility, stationarity and complementarity. rho_max: the largest penalty. "
+    "ms: the time of one solve, after the game has been traced."
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -68,7 +73,9 @@ def _parser() -> argparse.ArgumentParser:
     one.add_argument(
         "--start", type=float, nargs="+", metavar="X", help="one number, or one for each variable"
     )
-    table = commands.add_parser("table", help="print the paper's Table 1 for a solver")
+    table = commands.add_parser(
+        "table", help="print the paper's Table 1 for a solver", epilog=_LEGEND
+    )
     table.add_argument("games", nargs="*", help="names (default: all 26)")
     for command in (one, table):
         command.add_argument("--solver", choices=_SOLVERS, default="hala", type=str.lower)
@@ -128,7 +135,7 @@ def _table(options: argparse.Namespace) -> int:
     if options.json:
         _print_json(solver=options.solver, solved=solved, runs=rows)
     else:
-        print(f"Solved {solved} of {len(rows)} runs. Times leave out the tracing of each game.")
+        print(f"Solved {solved} of {len(rows)} runs. `table --help` explains the columns.")
     return 0
 
 

@@ -6,6 +6,8 @@ from gnep_jax._derivatives.implicit import solve_job
 from gnep_jax._model.aliases import Point, PyTree, Weights
 from gnep_jax._model.game import Game
 from gnep_jax._results.solution import Solution
+from gnep_jax._results.swept import with_empty_cells
+from gnep_jax._run.credit import warn_if_rescued
 from gnep_jax._run.plan import DEFAULT_SOLVER, prepare
 from gnep_jax._solvers.methods.abstract import AbstractSolver
 
@@ -53,4 +55,7 @@ def solve(
     0.5
     """
     job = prepare(game, solver, args, variational, weights, tol, max_steps, history, verbose)
-    return solve_job(job, x0)
+    solution = solve_job(job, x0)
+    if solver is not DEFAULT_SOLVER:
+        warn_if_rescued(solver, solution)
+    return solution if args is None else with_empty_cells(solution, args)

@@ -1,10 +1,19 @@
+"""The command `python -m gnep_jax`."""
+
 import json
+import runpy
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 
-from gnep_jax._cli import main
+
+def main(argv):
+    """The command's exit code. It runs in this process, which has imported JAX already."""
+    with mock.patch.object(sys, "argv", ["gnep-jax", *argv]), pytest.raises(SystemExit) as ended:
+        runpy.run_module("gnep_jax", run_name="__main__")
+    return ended.value.code
 
 
 def test_the_module_lists_the_games():
@@ -52,6 +61,5 @@ def test_the_table_has_a_row_for_each_run(capsys):
     ],
 )
 def test_bad_arguments_get_a_message(argv, words, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(argv)
+    assert main(argv) == 2
     assert words in capsys.readouterr().err

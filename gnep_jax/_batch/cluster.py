@@ -121,9 +121,6 @@ _residents_lock = threading.Lock()
 
 def solve_chunk(parcel: Parcel, requests: Any, rows: Varying) -> Solution:
     """Runs on a worker."""
-    # The global setting reaches any thread that the solve starts; the local one shields this
-    # thread from another client's task.
-    jax.config.update("jax_enable_x64", parcel.x64)
     with jax.enable_x64(parcel.x64):
         resident, settings = _resident(parcel), pickle.loads(parcel.settings)
         with resident.lock:

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gnep_jax._backends.process import refuse_if_forked
 from gnep_jax._batch.inputs import Batch, Varying
 from gnep_jax._common.arrays import select
-from gnep_jax._common.process import refuse_if_forked
 from gnep_jax._common.progress import waiting
 from gnep_jax._derivatives.implicit import solve_request
+from gnep_jax._jaxpr.shards import on_each_shard
+from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import Job
 from gnep_jax._run.tiers import solve_one
@@ -42,13 +44,16 @@ def next_start(batch: Batch, before: Solution | None = None) -> NextStart:
 def follow(job: Job, start: NextStart, rows: Varying) -> Solution:
     """Solve for each of `rows` in order, under `jit`, `vmap` or `grad`."""
 
-    def step(last: NextStart, row: Varying) -> tuple[NextStart, Solution]:
-        request = jnp.where(last.warm, job.request(last.x, last.y), job.request(last.x))
-        solution = solve_request(job.plan, request, row.into(job.parameters))
-        reached = jax.lax.stop_gradient(NextStart(solution.flat, solution._multipliers, np.True_))
-        return select(solution.converged, reached, last), solution
+    def path(fixed: Parameters, start: NextStart, rows: Varying) -> Solution:
+        def step(last: NextStart, row: Varying) -> tuple[NextStart, Solution]:
+            request = jnp.where(last.warm, job.request(last.x, last.y), job.request(last.x))
+            solution = solve_request(job.plan, request, row.into(fixed))
+            reached = NextStart(solution.flat, solution._multipliers, np.True_)
+            return select(solution.converged, jax.lax.stop_gradient(reached), last), solution
 
-    return jax.lax.scan(step, start, rows)[1]
+        return jax.lax.scan(step, start, rows)[1]
+
+    return on_each_shard(path)(job.parameters, start, rows)
 
 
 @waiting()

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Mapping
-from enum import Enum
+from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from gnep_jax._jaxpr.fingerprint import fingerprint, plain_data
 from gnep_jax._kkt.traced_game import Captured, Parameters, Program, TracedGame
 from gnep_jax._results.archive import checksum
 
 SHARED = "the shared constraints"
 _TRACING_CODE = (
+    "_jaxpr/*.py",
     "_common/*.py",
     "_model/*.py",
     "_kkt/*.py",
@@ -55,61 +54,23 @@ def game_digests(traced_game: TracedGame, parameters: Parameters) -> dict[str, s
     ):
         pieces = (traced.cost, traced.constraints, [region.parts for region in traced.regions])
         parts.update(zip(part_names(entry.who), pieces, strict=True))
-    texts = {name: "\n".join(_tokens(part, parameters)) for name, part in parts.items()}
-    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
+    return {
+        name: fingerprint(_with_numbers(part, parameters)).digest for name, part in parts.items()
+    }
 
 
 def changed(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     return [name for name in {**before, **now} if before.get(name) != now.get(name)]
 
 
-def _tokens(value: Any, parameters: Parameters) -> Iterator[str]:
-    """Printing a jaxpr will not do: that leaves out constants, and puts in memory addresses."""
-    if isinstance(value, Program):
-        yield from _operations(value.jaxpr, parameters)
-        yield from _tokens(value.consts(parameters), parameters)
-    elif isinstance(value, Captured):
-        yield array_digest(value(parameters))
-    elif isinstance(value, ClosedJaxpr):  # in newer JAX this is every Jaxpr, and its own `jaxpr`
-        yield from _operations(value.jaxpr, parameters)
-        yield from _tokens(value.consts, parameters)
-    elif isinstance(value, Jaxpr):
-        yield from _operations(value, parameters)
-    elif isinstance(value, Mapping):
-        yield from _tokens(sorted(value.items(), key=lambda item: str(item[0])), parameters)
-    elif isinstance(value, tuple | list):
-        yield f"{len(value)} items"
-        for item in value:
-            yield from _tokens(item, parameters)
-    elif isinstance(value, str | int | float | complex | Enum | np.dtype | None):
-        yield repr(value)
-    elif hasattr(value, "__array__") and not isinstance(value, type):
-        yield array_digest(value)
-    else:
-        yield type(value).__name__
+def _with_numbers(part: Any, parameters: Parameters) -> Any:
+    def filled(leaf: Any) -> Any:
+        if isinstance(leaf, Program):
+            return leaf.reading(parameters)
+        return leaf(parameters) if isinstance(leaf, Captured) else leaf
+
+    return jax.tree.map(filled, part, is_leaf=lambda node: isinstance(node, Captured))
 
 
 def array_digest(array: Any) -> str:
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    return checksum(np.asarray(array))
-
-
-def _operations(jaxpr: Jaxpr, parameters: Parameters) -> Iterator[str]:
-    numbers: dict[Any, int] = {}
-
-    def named(atoms: Any) -> list[Any]:
-        return [
-            array_digest(a.val) if isinstance(a, Literal) else numbers.setdefault(a, len(numbers))
-            for a in atoms
-        ]
-
-    # Inputs are numbered as they are used, so that one player's change is not blamed on all.
-    inputs = {var: f"input {k}" for k, var in enumerate(jaxpr.invars)}
-    named(jaxpr.constvars)
-    for eqn in jaxpr.eqns:
-        settings = {key: value for key, value in eqn.params.items() if key != "name"}
-        step = (eqn.primitive.name, settings, named(eqn.invars), named(eqn.outvars))
-        yield from _tokens(step, parameters)
-    yield from _tokens(named(jaxpr.outvars), parameters)
-    yield from (f"{inputs[var]} is {number}" for var, number in numbers.items() if var in inputs)
+    return checksum(plain_data(array))

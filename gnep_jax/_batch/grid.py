@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from gnep_jax._batch.budget import check_fits
 from gnep_jax._common.arrays import namespace, refuse_masked
+from gnep_jax._kkt.memory import check_fits
 from gnep_jax._model.aliases import Numbers, PyTree
 
 

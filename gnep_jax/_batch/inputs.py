@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnep_jax._batch.starts import Given, Sampled
-from gnep_jax._common.arrays import is_traced
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._model.args import Args
 from gnep_jax._model.game import Game
@@ -34,6 +34,13 @@ class Batch:
             (None,) * len(fixed.captured),
             None if self.weights is None else 0,
         )
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """All that a transformation could trace."""
+        starts = self.starts
+        source = starts if isinstance(starts, Given) else (starts.cube.words, starts.radius)
+        return *self.job[1:], self.args.tables, self.weights, source
 
     def varying(self, first: int, stop: int) -> Varying:
         """The rows of the parameters that vary."""

@@ -14,6 +14,7 @@ from gnep_jax._model.aliases import Key, Point, Points, PyTree, Weights
 from gnep_jax._model.args import Args
 from gnep_jax._model.game import Game
 from gnep_jax._results.solution import Solution
+from gnep_jax._run.credit import warn_if_rescued
 from gnep_jax._run.plan import DEFAULT_SOLVER, prepare
 from gnep_jax._solvers.methods.abstract import AbstractSolver
 
@@ -68,4 +69,6 @@ def multistart(
     source, count = read_starts(job, starts, key, radius)
     sizes = {"`starts`": count} | ({} if weight_rows is None else {"`weights`": len(weight_rows)})
     batch = Batch(game, job, Args.shared(args), weight_rows, source, common_size(sizes))
-    return run(batch, Options(chunk_size, progress, checkpoint, client, devices))
+    solutions = run(batch, Options(chunk_size, progress, checkpoint, client, devices))
+    warn_if_rescued(solver, solutions)
+    return solutions

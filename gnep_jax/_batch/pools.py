@@ -52,7 +52,12 @@ class DevicePool:
         return self._count + 1
 
     def submit(self, requests: Any, rows: Varying) -> Future[Solution]:
-        return self._threads.submit(self._solve, requests, rows)
+        try:
+            return self._threads.submit(self._solve, requests, rows)
+        except RuntimeError:  # a pool takes no work once the main thread has ended
+            done: Future[Solution] = Future()
+            done.set_result(self._solve(requests, rows))
+            return done
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)

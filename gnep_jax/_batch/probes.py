@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._batch.digests import SHARED, part_names
 from gnep_jax._batch.inputs import Batch
-from gnep_jax._common.compiling import Compiled
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 

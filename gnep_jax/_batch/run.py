@@ -14,10 +14,10 @@ from gnep_jax._batch.cluster import ClusterPool, count_workers
 from gnep_jax._batch.gather import Results
 from gnep_jax._batch.inputs import Batch
 from gnep_jax._batch.pools import DevicePool, local_devices, spread
-from gnep_jax._common.arrays import is_traced, whole_number
+from gnep_jax._common.arrays import whole_number
 from gnep_jax._common.progress import progress_bar
-from gnep_jax._common.xla import is_eager
 from gnep_jax._derivatives.implicit import solve_requests
+from gnep_jax._jaxpr.transformations import is_eager, is_traced
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.tiers import for_batch, solve_many
 
@@ -39,7 +39,7 @@ class Options(NamedTuple):
 def run(batch: Batch, options: Options) -> Solution:
     _check(batch, options)
     job, size, client = batch.job, batch.size, options.client
-    if not is_eager() or is_traced(job.parameters):
+    if not is_eager(batch.arrays) or is_traced(job.parameters):
         return _run_traced(batch, options)
 
     devices = local_devices(options.devices)[: 1 if batch.continuation else None]

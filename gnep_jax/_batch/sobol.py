@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gnep_jax._common.arrays import is_traced
+from gnep_jax._jaxpr.transformations import is_traced
 
 _BITS = 30
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._batch.sobol import Cube
-from gnep_jax._common.arrays import is_traced, namespace, whole_number
-from gnep_jax._common.compiling import Compiled
-from gnep_jax._common.xla import is_eager
+from gnep_jax._common.arrays import namespace, whole_number
+from gnep_jax._jaxpr.transformations import is_eager, is_traced
 from gnep_jax._kkt.domains import Domains
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
@@ -60,10 +60,10 @@ def place(traced_game: TracedGame, parameters: Parameters, u: Any, radius: Any) 
     def mapped(parameters: Parameters, u: Any, radius: Any) -> Any:
         return Domains(traced_game, parameters).sample(u, radius)
 
-    if not is_eager() or not traced_game.has_custom_domain:
+    if not is_eager(parameters, u, radius) or not traced_game.has_custom_domain:
         return mapped(parameters, u, radius)
     # One block size means one compilation, and the same rounding wherever a chunk begins.
-    program = traced_game.cached("place", lambda: Compiled(mapped, interpreted=0))
+    program = traced_game.cached("place", lambda: Compiled(mapped, interprets=False))
     padded = np.pad(u, ((0, -len(u) % _PROJECTED_POINTS), (0, 0)), mode="edge")
     blocks = padded.reshape(-1, _PROJECTED_POINTS, u.shape[1])
     return np.concatenate([program(parameters, block, radius) for block in blocks])[: len(u)]

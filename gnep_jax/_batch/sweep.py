@@ -9,16 +9,19 @@ from typing import Any
 import jax
 
 from gnep_jax._batch.inputs import Batch, common_size, split_weights
-from gnep_jax._batch.labels import swept_labels
 from gnep_jax._batch.run import Client, Device, Options, run
 from gnep_jax._batch.starts import Given, given_batch
+from gnep_jax._common.caller import warn
 from gnep_jax._common.progress import silent_if_asked
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._model.aliases import InAxes, Points, PyTree, Weights
 from gnep_jax._model.args import split_args
 from gnep_jax._model.game import Game
 from gnep_jax._model.signatures import ModelError
 from gnep_jax._results.solution import Solution
+from gnep_jax._results.swept import empty_cell, has_table, swept_labels
+from gnep_jax._run.credit import warn_if_rescued
 from gnep_jax._run.plan import DEFAULT_SOLVER, prepare, single_start
 from gnep_jax._solvers.methods.abstract import AbstractSolver
 
@@ -51,7 +54,7 @@ def sweep(
         game: the game.
         args: any pytree. Each array has a leading batch axis; scalars, and leaves that are not
             numbers, are the same for every case. `grid` makes every combination. A data frame,
-            or a list of dicts of numbers, is read as a dict of columns.
+            or a list of dicts, is read as a dict of columns.
         x0: one start or `Solution` for all cases, or a batch of either with one for each.
         in_axes: as for `jax.vmap`: the batch axis of each part of `args`, or None to hold it fixed.
             Keys that a dict leaves out are held fixed.
@@ -94,8 +97,13 @@ def sweep(
             raise ValueError("With `continuation`, `x0` starts the path. Give one, not a batch.")
         sizes["`x0`"] = len(starts.x)
     batch = Batch(game, job, split, weight_rows, starts, common_size(sizes), bool(continuation))
-    labels = swept_labels(args, split.sizes)
-    return run(batch, Options(chunk_size, progress, checkpoint, client, devices))._labelled(labels)
+    labels = swept_labels(args, split)
+    solutions = run(batch, Options(chunk_size, progress, checkpoint, client, devices))
+    warn_if_rescued(solver, solutions)
+    is_known = not is_traced(solutions._tally)
+    if is_known and has_table(args) and (cell := empty_cell(labels, ~solutions.converged)):
+        warn(f"In `args`, {cell}, where the solve failed. Fill it in, or drop that row.")
+    return solutions._labelled(labels and labels.copied())
 
 
 def _read_x0(layout: Layout, x0: Any) -> Given:

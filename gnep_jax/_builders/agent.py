@@ -12,7 +12,8 @@ from jax import Array
 
 from gnep_jax._builders.data import value_of
 from gnep_jax._common.arrays import as_floats, namespace, whole_number
-from gnep_jax._kkt.overruns import find_overrun
+from gnep_jax._jaxpr.overruns import find_overrun
+from gnep_jax._jaxpr.traced import trace
 from gnep_jax._model.aliases import Data, Function, PyTree
 from gnep_jax._model.leaves import separate
 from gnep_jax._model.sets import Box, fit
@@ -87,8 +88,7 @@ class StageFunction:
         def call(time: Array, arrays: list[Array], *inputs: Any) -> Any:
             return self(time, signature.fill(arrays), *inputs)
 
-        jaxpr = jax.make_jaxpr(call)(times[0], signature.shapes(), *inputs).jaxpr
-        if overrun := find_overrun(jaxpr, times):
+        if overrun := find_overrun(trace(call, times[0], signature.shapes(), *inputs), times):
             raise ModelError(
                 f"{self.what} reads past the end of an array of length {overrun.length} at time "
                 f"{overrun.at}, and time runs to {times[-1]}. Give data for each time, or hold "

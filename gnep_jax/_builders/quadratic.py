@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._builders.data import of_x, value_of
-from gnep_jax._common.arrays import as_floats, is_traced, namespace, whole_number
+from gnep_jax._common.arrays import as_floats, namespace, whole_number
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._model.aliases import Affine, Data, Function, Numbers, Point
 from gnep_jax._model.entry import Entry
 from gnep_jax._model.game import Game

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._backends.staged import Staged
 from gnep_jax._builders.agent import Agent, Member, Situation, StageFunction
 from gnep_jax._builders.data import of_x
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.arrays import as_floats, float_dtype, namespace, whole_number
-from gnep_jax._common.staging import Staged
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.tracing import refuse_edits
 from gnep_jax._model.aliases import ByPlayer, Function, Point, PyTree

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from gnep_jax._common.xla import fresh_arrays
+from gnep_jax._jaxpr.fresh_arrays import fresh_arrays
 
 Inputs = ParamSpec("Inputs")
 Result = TypeVar("Result")

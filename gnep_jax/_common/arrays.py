@@ -11,24 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gnep_jax._common.xla import unvmap_any
+from gnep_jax._jaxpr.transformations import is_traced, unvmap_any
 
 Tree = TypeVar("Tree")
 
-_TRACER = jax.core.Tracer
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
 
 
 def float_dtype() -> np.dtype:
     """The precision that JAX is set to now."""
     return _DOUBLE if jax.enable_x64.value else _SINGLE
-
-
-def is_traced(tree: Any) -> bool:
-    for leaf in jax.tree.leaves(tree):  # noqa: SIM110, since a generator takes twice as long
-        if isinstance(leaf, _TRACER):
-            return True
-    return False
 
 
 def namespace(*values: Any) -> ModuleType:
@@ -90,3 +82,16 @@ def is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | float | int) and not isinstance(leaf, bool)
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether it is one of JAX's random keys, or an array of them."""
+    dtype = getattr(leaf, "dtype", None)
+    if dtype is None or isinstance(dtype, np.dtype):  # the usual case, at once
+        return False
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def key_bits(keys: Any) -> Any:
+    bits = jax.random.key_data(keys)
+    return namespace(bits).asarray(bits)

@@ -11,5 +11,7 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package, command = module.partition(".")[0], f'pip install "gnep-jax[{extra}]"'
-        raise ImportError(f"This needs {package}. Install it with: {command}") from error
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, from the extra `{extra}`. Run: pip install {package}"
+        ) from error

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from gnep_jax._common.arrays import float_dtype
-from gnep_jax._common.xla import unvmap_any
+from gnep_jax._jaxpr.transformations import unvmap_any
 
 Tree = TypeVar("Tree")
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from functools import partial, wraps
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache, partial, wraps
+from importlib.util import find_spec
 from typing import Any, ParamSpec, TypeVar
 
 Inputs = ParamSpec("Inputs")
@@ -22,15 +22,26 @@ _one_clock = threading.Lock()
 
 def progress_bar(total: int, unit: str, show: bool | None = None, done: int = 0) -> Any:
     """A tqdm bar. With `show=None` it appears only on a terminal or in a notebook, and late."""
-    with warnings.catch_warnings():
-        # Without ipywidgets, tqdm warns and falls back to text, which serves as well.
-        warnings.simplefilter("ignore")
-        from tqdm.auto import tqdm
-
-    bar = partial(tqdm, total=total, unit=unit, initial=done)
+    bar = partial(_bar_class(_has_widgets()), total=total, unit=unit, initial=done)
     if show is None:
         return bar(delay=_QUIET_SECONDS, disable=not _is_watched(), leave=False)
     return bar(disable=not show)
+
+
+@cache
+def _bar_class(as_widget: bool) -> Any:
+    """`tqdm.auto` would warn in a notebook without widgets, where text serves as well."""
+    if as_widget:
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm.std import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # no thread that outlives the bar
+
+    # tqdm's own lock would fix how `multiprocessing` starts processes, which is the user's choice.
+    Bar.set_lock(threading.RLock())
+    return Bar
 
 
 @contextmanager
@@ -46,12 +57,14 @@ def waiting(show: bool = True) -> Iterator[bool]:
     # A notebook sends a thread's output to the cell that began it, so each wait has its own.
     clock = threading.Thread(target=_tick if show else None, args=(over,), daemon=True)
     try:
-        clock.start()
+        with suppress(RuntimeError):  # Python may refuse a thread once the main one has ended
+            clock.start()
         yield show
     finally:
         over.set()
         _one_clock.release()
-        clock.join()
+        if clock.is_alive():
+            clock.join()
 
 
 def silent_if_asked(function: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
@@ -75,9 +88,17 @@ def _tick(over: threading.Event) -> None:
         print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
 
 
-def _is_watched() -> bool:
+def _is_notebook() -> bool:
     ipython = sys.modules.get("IPython")
-    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _has_widgets() -> bool:
+    return _is_notebook() and find_spec("ipywidgets") is not None
+
+
+def _is_watched() -> bool:
+    if _is_notebook():
         return True
     try:
         return sys.stderr.isatty()

@@ -14,11 +14,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
+from gnep_jax._backends.compiled import Compiled
+from gnep_jax._backends.linear_map import LinearMap
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.compiling import Compiled
-from gnep_jax._common.linear_map import LinearMap
-from gnep_jax._common.xla import eagerly, is_eager, is_known, is_staged
+from gnep_jax._derivatives.degeneracy import degeneracy, with_leaves, with_nan_if_undefined
 from gnep_jax._derivatives.sensitivity import HostDerivatives, Linearised, derivatives_on_host
+from gnep_jax._jaxpr.shards import on_each_shard
+from gnep_jax._jaxpr.transformations import eagerly, is_eager, is_known, is_staged
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.cases import map_cases
@@ -41,7 +43,7 @@ def solve_job(job: Job, x0: Any) -> Solution:
 
 
 def solve_request(plan: Plan, request: Any, parameters: Parameters) -> Solution:
-    if is_eager():
+    if is_eager(request, parameters):
         solution = solve_one(plan, request, parameters)
         return solution._on_device() if isinstance(solution.flat, np.ndarray) else solution
 
@@ -50,7 +52,7 @@ def solve_request(plan: Plan, request: Any, parameters: Parameters) -> Solution:
         return lambda request, given: _derivative(plan)(values(request, given), given)
 
     solve = plan.traced_game.cached(("traced", *plan[1:]), build)
-    return (jax.jit(solve) if is_staged() else solve)(request, parameters)
+    return on_each_shard(jax.jit(solve) if is_staged() else solve)(request, parameters)
 
 
 def solve_requests(
@@ -66,7 +68,7 @@ def solve_requests(
         return lambda requests, given: each(values(requests, given), given)
 
     solve = plan.traced_game.cached(("traced", *plan[1:], axes, width), build)
-    return (jax.jit(solve) if is_staged() else solve)(requests, parameters)
+    return on_each_shard(jax.jit(solve) if is_staged() else solve)(requests, parameters)
 
 
 def _values(direct: Run, traceable: Run) -> Run:
@@ -177,15 +179,12 @@ def _tangent(
     known: HostDerivatives | None = None,
 ) -> list[Array]:
     """The change of each field in `_MOVED`."""
-    leaves, structure = jax.tree.flatten(parameters)
+    leaves = jax.tree.leaves(parameters)
     local = Linearised(plan.traced_game, parameters, solution, plan.solver.linear_solver, known)
 
     @jax.jit
     def equations(z: Array, moved: dict[int, Array]) -> Any:
-        merged = jax.tree.unflatten(
-            structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)]
-        )
-        return local.equations(z, merged)
+        return local.equations(z, with_leaves(parameters, moved))
 
     z, now = local.unknowns(solution.flat, solution._multipliers), {k: leaves[k] for k in moving}
     _, (drift, direct) = jax.jvp(lambda moved: equations(z, moved), (now,), (moving,))
@@ -197,4 +196,5 @@ def _tangent(
     dx, dy = local.variables(dz)
     pressed = local.pinned | local.system.domains.is_projected
     normal = jnp.where(pressed, -values.gradient, 0)
-    return [dx, dy[: local.system.m], normal, local.system.objectives(values.costs)]
+    outputs = [dx, dy[: local.system.m], normal, local.system.objectives(values.costs)]
+    return with_nan_if_undefined(outputs, degeneracy(local, equations, z, now), moving, dz, z)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
-from gnep_jax._common.arrays import is_traced
-from gnep_jax._common.compiling import Compiled
+from gnep_jax._backends.compiled import Compiled
+from gnep_jax._derivatives.degeneracy import degeneracy, with_leaves
 from gnep_jax._derivatives.sensitivity import Linearised, Regularity
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._kkt.tracing import trace
 from gnep_jax._model.aliases import InAxes, PyTree
@@ -36,11 +39,7 @@ def regularity(
     split = args_by_point(args, in_axes, checked_solution(sol, "`sol`")._batch_shape)
     traced_game, parameters, misfits = _trace_and_recheck(game, sol, split)
 
-    def assess(parameters: Parameters, solution: Solution) -> Regularity:
-        return Linearised(traced_game, parameters, solution, "auto").regularity(
-            solution, parameters
-        )
-
+    assess = partial(_assess, traced_game)
     program = traced_game.cached("regularity", lambda: Compiled(over_cases(assess)))
     found = program(parameters, sol, split.tables)
     if not is_traced(misfits):
@@ -48,6 +47,32 @@ def regularity(
         return jax.block_until_ready(found)
     return found._replace(
         differentiable=found.differentiable & ~misfits, converged=found.converged & ~misfits
+    )
+
+
+def is_isolated(traced_game: TracedGame, parameters: Parameters, solutions: Solution) -> Any:
+    """`regularity(...).isolated` of solutions that are known to fit, for less compiling."""
+
+    def assess(parameters: Parameters, solution: Solution) -> Any:
+        local = Linearised(traced_game, parameters, solution, "auto")
+        return local.regularity(solution, parameters).isolated
+
+    program = traced_game.cached("isolation", lambda: Compiled(over_cases(assess)))
+    return program(parameters, solutions, {})
+
+
+def _assess(traced_game: TracedGame, parameters: Parameters, solution: Solution) -> Regularity:
+    local = Linearised(traced_game, parameters, solution, "auto")
+    found = local.regularity(solution, parameters)
+    args = {k: v for k, v in enumerate(parameters.args) if jnp.issubdtype(v.dtype, jnp.floating)}
+    equations = jax.jit(lambda z, moved: local.equations(z, with_leaves(parameters, moved)))
+    z = local.unknowns(solution.flat, solution._multipliers)
+    is_singular, *masks = degeneracy(local, equations, z, args)
+    # Without `args`, the parameter may be any number in the functions.
+    parts = jnp.stack([m.any() for m in jax.tree.leaves(masks)]).any() if args else is_singular
+    strict = found.strictly_complementary & ~(parts & found.isolated)
+    return found._replace(
+        differentiable=found.differentiable & strict, strictly_complementary=strict
     )
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._common.arrays import largest
-from gnep_jax._kkt.held import warn_if_cut
 from gnep_jax._kkt.host import HostSystem
+from gnep_jax._kkt.properties import warn_if_cut
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._linear.abstract import AbstractLinearSolver, StepMatrix
@@ -36,6 +36,8 @@ class Regularity(NamedTuple):
         isolated: the linearised KKT system fixes x. It fails on a continuum of equilibria, and
             at a minimum as flat as that of x**4.
         strictly_complementary: no constraint that matters is active with a zero multiplier.
+            Where active constraints are dependent, some choice of multipliers has a zero, and
+            that matters if `args` move those constraints apart.
 
     >>> game = gnep.problems.load("A.11").game
     >>> print(gnep.regularity(game, gnep.solve(game)).isolated)
@@ -84,8 +86,9 @@ def _rows(system: System) -> Constraints:
 class Linearised:
     """The equations that hold near a solution, in z = (x, multipliers), all in scaled units.
 
-    Variables on a bound are pinned to it. A weakly active constraint becomes a soft one, y = g. If
-    its multiplier then stays at zero, holding and dropping it agree, and the derivative exists.
+    Variables on a bound are pinned to it. A weakly active constraint becomes a stiff spring,
+    g = c y. If its multiplier then stays at zero, holding and dropping it agree, and the derivative
+    exists.
     """
 
     def __init__(
@@ -120,16 +123,17 @@ class Linearised:
         weak = (big < 10 / stiffness(system.dtype)) | ((big < 1e-3) & (small > 1e-3 * big))
         self.weak = weak & constraints.present & ~constraints.is_equality
         strong = active & ~self.weak
-        self.held = strong & ~constraints.is_bound
+        self.held = (strong & ~constraints.is_bound) | self.weak
+        # Halfway, in digits, between a soft constraint and the stiffest that can be factorised.
+        self._spring = self.eps**0.25
         self.pinned = system.domains.is_fixed | (
             constraints.bound_sum(1.0 * strong, signed=False) > 0
         )
         self.on_lower = gradient > 0
 
         _, projection = newton_step.project_gradient(system, x, gradient, scales)
-        soft = jnp.where(
-            self.weak, scales.value / scales.multiplier, jnp.where(self.held, 0, np.inf)
-        )
+        spring = self._spring * scales.value / scales.multiplier
+        soft = jnp.where(self.weak, spring, jnp.where(self.held, 0, np.inf))
         self.matrix = newton_step.NewtonSystem(self.linear, constraints, soft, scales, projection)
         terms = self.matrix.terms
         diagonal = jnp.where(self.pinned, stiffness(system.dtype) ** 3, terms.diagonal)
@@ -161,30 +165,35 @@ class Linearised:
         gradient, _ = newton_step.project_gradient(system, x, gradient, scales)
         first = jnp.where(self.pinned, (free - x) / scales.length, gradient / scales.gradient)
         g = constraints.values(values.constraints, x) / scales.value
-        second = jnp.where(self.held, g, y / scales.multiplier - jnp.where(self.weak, g, 0))
-        return jnp.concatenate([first, second]), values
+        second = jnp.where(self.held, g, y / scales.multiplier)
+        return jnp.concatenate([first, second]) - self.compliances() * z, values
+
+    def compliances(self) -> Array:
+        """For each equation, the c of its spring, or 0."""
+        return jnp.pad(self.weak, (self.constraints.n, 0)) * self.system.dtype.type(self._spring)
 
     def solve(self, matvec: Operator, rhs: Array) -> Array:
         """The change of z, or NaN where there is no such thing. It can be transposed."""
 
         def forward(matvec: Operator, rhs: Array) -> Array:
             isolated, _ = self._probe(transposed(matvec, rhs))
-            return self._checked(matvec, self._inverse, rhs, isolated)
+            return self._checked(matvec, self.inverse, rhs, isolated)
 
         def backward(vecmat: Operator, rhs: Array) -> Array:
             # On a continuum this has a solution just if the output is the same all along it.
-            return self._checked(vecmat, transposed(self._inverse, rhs), rhs, True)
+            return self._checked(vecmat, transposed(self.inverse, rhs), rhs, True)
 
         return jax.lax.custom_linear_solve(matvec, rhs, forward, backward)
 
     def regularity(self, solution: Solution, parameters: Parameters) -> Regularity:
+        """As far as it does not depend on which parameter moves. `degeneracy.py` has the rest."""
         z = self.unknowns(solution.flat, solution._multipliers)
         _, pull_back = jax.vjp(lambda z: self.equations(z, parameters)[0], z)
         isolated, response = self._probe(lambda rhs: pull_back(rhs)[0])
         strict = self._leaves_weak_constraints_alone(response) & self.smooth_sets
         return Regularity(self.converged & isolated & strict, self.converged, isolated, strict)
 
-    def _inverse(self, rhs: Array) -> Array:
+    def inverse(self, rhs: Array) -> Array:
         """The inverse of a nearby regular system, so that dependent constraints do no harm."""
         constraints, scales, weights = self.constraints, self.scales, self.matrix.weights
         first, second = rhs[: constraints.n], rhs[constraints.n :]
@@ -211,7 +220,7 @@ class Linearised:
         move = jnp.where(self.pinned, first, dx / scales.length)
         return jnp.concatenate([move, dy / scales.multiplier])
 
-    def _refined(self, matvec: Operator, inverse: Operator, rhs: Array) -> tuple[Array, Array]:
+    def refined(self, matvec: Operator, inverse: Operator, rhs: Array) -> tuple[Array, Array]:
         """Iterative refinement, and whether it found a solution that can be trusted."""
         size = largest(rhs)
 
@@ -242,7 +251,7 @@ class Linearised:
     def _checked(
         self, matvec: Operator, inverse: Operator, rhs: Array, isolated: Array | bool
     ) -> Array:
-        z, solved = self._refined(matvec, inverse, rhs)
+        z, solved = self.refined(matvec, inverse, rhs)
         exists = self.converged & solved & isolated & self.smooth_sets
         exists &= self._leaves_weak_constraints_alone(z)
         # A lane that the loss masks out must add 0, not NaN, to a shared parameter's gradient.
@@ -254,14 +263,16 @@ class Linearised:
 
     def _probe(self, vecmat: Operator) -> tuple[Array, Array]:
         """x is fixed by the equations just if every linear function of it is: try a random one."""
-        rhs = jnp.concatenate([self._noise(), jnp.zeros(self.constraints.size, self.system.dtype)])
-        response, solved = self._refined(vecmat, transposed(self._inverse, rhs), rhs)
+        rhs = self.irregular_output()
+        response, solved = self.refined(vecmat, transposed(self.inverse, rhs), rhs)
         return solved, response
 
-    def _noise(self) -> Array:
-        noise = jnp.asarray(
-            np.random.default_rng(0).normal(size=self.constraints.n), self.system.dtype
-        )
+    def irregular_output(self) -> Array:
+        """The gradient in z of a random linear function of x."""
+        return jnp.pad(self.noise(self.constraints.n), (0, self.constraints.size))
+
+    def noise(self, size: int, seed: int = 0) -> Array:
+        noise = jnp.asarray(np.random.default_rng(seed).normal(size=size), self.system.dtype)
         # XLA takes seconds to fold what follows from a long constant.
         return noise if self.augmented is None else jax.lax.optimization_barrier(noise)
 
@@ -269,7 +280,7 @@ class Linearised:
         domains, scales = self.system.domains, self.scales
         if not domains.is_projected.any():
             return True
-        source, noise = x - scales.length * gradient / scales.gradient, self._noise()
+        source, noise = x - scales.length * gradient / scales.gradient, self.noise(len(x))
         nudge = 10 * self.eps**0.5 * scales.length * noise
         left, right = (
             jax.jvp(domains.project, (source + d,), (noise,))[1] for d in (-nudge, nudge)

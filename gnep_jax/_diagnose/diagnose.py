@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from gnep_jax._common.arrays import is_traced
 from gnep_jax._common.progress import waiting
-from gnep_jax._common.xla import is_eager
 from gnep_jax._derivatives.regularity import trace_solved
 from gnep_jax._diagnose.diagnosis import Diagnosis
 from gnep_jax._diagnose.geometry import Geometry, Local
 from gnep_jax._diagnose.qualifications import certificate, licq, mfcq
 from gnep_jax._diagnose.quasinormality import quasinormality
 from gnep_jax._diagnose.sequences import follow
+from gnep_jax._jaxpr.transformations import is_eager, is_traced
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._model.aliases import PyTree, Values
 from gnep_jax._model.game import Game

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.compiling import Compiled
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._kkt.domains import Domains
+from gnep_jax._kkt.properties import degree_in_x
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, Program, TracedGame
 from gnep_jax._linear.base import finite
@@ -117,11 +118,15 @@ class Geometry:
             *(entry.constraints for entry in self.traced_game.entries),
             self.traced_game.common,
         ]
+
+        def is_affine(program: Program) -> bool:
+            return degree_in_x(self.traced_game, system.parameters, program) <= 1
+
         for index, (count, width) in enumerate(self.layout.constraints.runs):
             mask = [
                 flag
                 for program in programs[index]
-                for flag in [_is_affine(system, program)] * _size(program)
+                for flag in [is_affine(program)] * math.prod(program.shape)
             ]
             masks.append(np.tile(np.array(mask + [True] * (width - len(mask)), bool), count))
         return np.concatenate(masks)
@@ -206,28 +211,3 @@ def _normal_cones(system: System, x: Array, step: Array) -> list[Array | None]:
         else None
         for index, span in enumerate(system.variable_layout.variable_spans)
     ]
-
-
-def _size(program: Program) -> int:
-    result: Any = program.jaxpr.outvars[0].aval
-    return result.size
-
-
-def _is_affine(system: System, program: Program) -> bool:
-    """Whether no operation carries `x` into the program's derivative."""
-
-    def derivative(x: Array, move: Array, member: Array) -> Array:
-        def constraints(x: Array) -> Array:
-            parts = system.variable_layout.split(x)
-            total = [] if system.traced_game.aggregate is None else [system.total(parts)]
-            return program(system.parameters, member, *parts, *total)
-
-        return jax.linearize(constraints, x)[1](move)
-
-    x = np.zeros(system.n, system.dtype)
-    jaxpr = jax.make_jaxpr(derivative)(x, x, np.int32(0)).jaxpr
-    reached = {id(jaxpr.invars[0])}
-    for eqn in jaxpr.eqns:
-        if any(id(atom) in reached for atom in eqn.invars):
-            reached.update(map(id, eqn.outvars))
-    return id(jaxpr.outvars[0]) not in reached

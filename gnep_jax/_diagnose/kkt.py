@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnep_jax._batch.budget import check_fits
 from gnep_jax._common.text import first_few, short
-from gnep_jax._common.xla import is_eager
 from gnep_jax._diagnose.dense_kkt import DenseKKT, dense_kkt
 from gnep_jax._diagnose.geometry import Geometry
+from gnep_jax._jaxpr.transformations import is_eager
 from gnep_jax._kkt.layout import Layout
+from gnep_jax._kkt.memory import check_fits
 from gnep_jax._kkt.traced_game import TracedEntry
 from gnep_jax._model.aliases import ByPlayer, Point, PyTree, Weights
 from gnep_jax._model.game import Game
@@ -161,7 +161,7 @@ def _is_projected(entry: TracedEntry) -> bool:
 
 
 def _is_finite(at: DenseKKT) -> np.ndarray:
-    """For each gradient and each constraint."""
+    """For each gradient and each constraint. Second derivatives need not be finite."""
     return np.isfinite(np.concatenate(at.values[:2])) & np.isfinite(at.jacobian).all(axis=1)
 
 

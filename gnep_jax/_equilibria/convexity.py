@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.compiling import Compiled
-from gnep_jax._equilibria.intervals import Interval, NoBoundError, bounds
+from gnep_jax._backends.compiled import Compiled
+from gnep_jax._jaxpr.intervals import Interval, NoBoundError, bounds
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._results.solution import Solution

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._batch.starts import Given
 from gnep_jax._common.arrays import largest, select
-from gnep_jax._common.compiling import Compiled
 from gnep_jax._equilibria.points import Metric
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
+from gnep_jax._linear.base import finite
 from gnep_jax._run.plan import Job
 from gnep_jax._verify.units import natural_residual
 
@@ -85,7 +86,7 @@ def _descents(job: Job, starts: Given, length: np.ndarray | None) -> tuple[Given
         return jax.lax.map(lambda z: _descend(traced_game, parameters, z, *settings), block)
 
     # A search makes thousands of descents, which always repay compiling.
-    program = traced_game.cached("descent", lambda: Compiled(lanes, interpreted=0))
+    program = traced_game.cached("descent", lambda: Compiled(lanes, interprets=False))
     settings = (np.ones(n, z.dtype) if length is None else length, np.bool_(length is None))
     blocks = np.pad(z, ((0, -len(z) % _BLOCK), (0, 0)), mode="edge").reshape(-1, _BLOCK, z.shape[1])
     results = [program(job.parameters, block, *settings) for block in blocks]
@@ -111,6 +112,7 @@ def _descend(
     def advance(state: State) -> State:
         first, z = state.steps == 0, state.trial
         slopes, values = jax.jacfwd(evaluate, has_aux=True)(z)
+        slopes = finite(slopes)  # or no step could land on the bound of a cost such as q**1.5
         scales = select(first, _scales(system, z, values, slopes, length, fresh), state.scales)
         equations = partial(_equations, system, scales)
         residual = equations(z, values)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._batch.starts import Given
-from gnep_jax._common.compiling import Compiled
 from gnep_jax._common.progress import progress_bar
-from gnep_jax._derivatives.regularity import regularity
+from gnep_jax._derivatives.regularity import is_isolated
 from gnep_jax._equilibria import points
 from gnep_jax._equilibria.convexity import proves_equilibrium
 from gnep_jax._equilibria.descent import polish
@@ -28,6 +28,8 @@ from gnep_jax._verify.verify import verify
 
 # Points are tested in blocks of one size, so that the test compiles once.
 _BLOCK = 32
+# Points for one call of `verify`: enough to show it at once that compiling pays.
+_CHECKS = 256
 # A walk to a point tries these fractions of the way, until this fraction of it is left.
 _STRIDES = (0.5, 0.75, 0.95)
 _ARRIVED = 0.01
@@ -223,29 +225,43 @@ class EquilibriumSet:
         return joined(solved, exact)[chosen], centre.x, blur
 
     def _examined(self, solutions: Solution, centre: np.ndarray, radius: np.ndarray) -> Distinct:
-        verified, isolated = proves_equilibrium(self._job, solutions), np.zeros(len(radius), bool)
-        with progress_bar(len(solutions), "check", self._progress) as bar:
-            for first in range(0, len(solutions), _BLOCK):
-                some = np.arange(first, min(first + _BLOCK, len(solutions)))
-                if (rest := some[~verified[some]]).size:
-                    checks = verify(self._game, solutions[rest], args=self._args)
-                    verified[rest] = checks.is_equilibrium
-                block = solutions[np.resize(some, _BLOCK)]
-                regular = regularity(self._game, block, args=self._args).isolated
-                isolated[some] = np.asarray(regular)[: len(some)]
+        verified = proves_equilibrium(self._job, solutions)
+        rest = np.flatnonzero(~verified)
+        with progress_bar(len(rest), "check", self._progress) as bar:
+            for first in range(0, len(rest), _CHECKS):
+                some = rest[first : first + _CHECKS]
+                verified[some] = verify(self._game, solutions[some], args=self._args).is_equilibrium
                 bar.update(len(some))
-        # A linearisation cannot tell a flat root from a continuum, on which it may even be regular.
-        doubtful = np.flatnonzero(verified & (~isolated | self._is_flat(solutions, centre)))
-        isolated[doubtful] = self._attracts(Given(centre, solutions._multipliers), radius, doubtful)
+        isolated, chosen = np.zeros(len(radius), bool), np.flatnonzero(verified)
+        isolated[chosen] = self._are_isolated(solutions[chosen], centre[chosen], radius[chosen])
         return Distinct(solutions, centre, radius, verified, isolated)
 
-    def _is_flat(self, solutions: Solution, centre: np.ndarray) -> np.ndarray:
-        return self._metric.separation(solutions.flat, centre) > self._distance
+    def _are_isolated(
+        self, solutions: Solution, centre: np.ndarray, radius: np.ndarray
+    ) -> np.ndarray:
+        """A point is if descents from all around come back, and is not if one finds a neighbour.
 
-    def _attracts(self, centres: Given, radius: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """For the `chosen` points, whether descents from all around come back."""
-        x, y, radius = centres.x[chosen], centres.y[chosen], radius[chosen]
-        returns = np.ones(len(chosen), bool)
+        Failing both, the linearised KKT system decides. It cannot tell a flat root from a
+        continuum, and is regular at a corner of one, where more constraints are active.
+        """
+        returns, strays = self._attracts(Given(centre, solutions._multipliers), radius)
+        is_flat = self._metric.separation(solutions.flat, centre) > self._distance
+        unclear = np.flatnonzero(~returns & ~is_flat)
+        if unclear.size:
+            ends = self._solve(Given(strays.x[unclear], strays.y[unclear]))
+            apart = self._metric.separation(ends.flat, centre[unclear]) / radius[unclear]
+            unclear = unclear[~(ends.converged & (apart > 1) & (apart < 4 * _AWAY))]
+        traced_game, parameters = self._job.plan.traced_game, self._job.parameters
+        for first in range(0, len(unclear), _BLOCK):
+            some = unclear[first : first + _BLOCK]
+            regular = is_isolated(traced_game, parameters, solutions[np.resize(some, _BLOCK)])
+            returns[some] = np.asarray(regular)[: len(some)]
+        return returns
+
+    def _attracts(self, centres: Given, radius: np.ndarray) -> tuple[np.ndarray, Given]:
+        """Whether descents from all around come back, and if not, where one of them ended."""
+        (x, y), returns = centres, np.ones(len(radius), bool)
+        strays = Given(x.copy(), y.copy())
         directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, x.shape[1]))
         for direction in (*directions, *-directions):
             left = np.flatnonzero(returns)
@@ -254,4 +270,5 @@ class EquilibriumSet:
             step = _AWAY * radius[left, None] * direction / np.abs(direction).max()
             ends = self._polished(Given(self._metric.shifted(x[left], step), y[left]))[0]
             returns[left] = self._metric.separation(ends.x, x[left]) <= radius[left]
-        return returns
+            strays.x[left], strays.y[left] = ends
+        return returns, strays

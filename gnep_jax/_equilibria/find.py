@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from gnep_jax._batch.budget import check_fits, row_bytes
 from gnep_jax._batch.inputs import common_size
 from gnep_jax._batch.run import Client, Device, Options
 from gnep_jax._batch.sobol import Cube
@@ -17,19 +16,20 @@ from gnep_jax._batch.starts import Given, Sampled, read_starts
 from gnep_jax._common.arrays import as_floats
 from gnep_jax._common.caller import warn
 from gnep_jax._common.progress import silent_if_asked, waiting
-from gnep_jax._common.xla import is_eager
 from gnep_jax._equilibria import points
 from gnep_jax._equilibria.batches import SHARED, Batches
 from gnep_jax._equilibria.descent import descend
 from gnep_jax._equilibria.enumeration.equilibria import enumerate_equilibria
 from gnep_jax._equilibria.enumeration.limits import OutOfReachError
 from gnep_jax._equilibria.equilibrium_set import EquilibriumSet, default_distance, joined
+from gnep_jax._jaxpr.transformations import is_eager
 from gnep_jax._kkt.domains import DEFAULT_RADIUS, Domains
+from gnep_jax._kkt.memory import check_fits
 from gnep_jax._model.aliases import Key, Point, Points, PyTree
 from gnep_jax._model.game import Game
 from gnep_jax._results.equilibria import Equilibria
 from gnep_jax._results.solution import Solution
-from gnep_jax._run.plan import DEFAULT_SOLVER, Job, prepare
+from gnep_jax._run.plan import DEFAULT_SOLVER, Job, prepare, solution_bytes
 from gnep_jax._solvers.methods.abstract import AbstractSolver
 
 _STARTS = 256
@@ -90,7 +90,7 @@ def find_equilibria(
     >>> found.complete
     True
     """
-    if not is_eager():
+    if not is_eager(starts, args):
         raise TypeError(
             "`find_equilibria` cannot be used under jit, vmap or grad, since the size of its "
             "result depends on values. Call it outside, and pass what it finds to gnep.solve."
@@ -98,7 +98,7 @@ def find_equilibria(
     frees = not variational and any(getattr(game, name, None) for name in SHARED)
     job = prepare(game, solver, args, not frees, None, tol, max_steps, False)
     source, count = read_starts(job, _STARTS if starts is None else starts, key, radius)
-    needed = _COPIES * common_size({"`starts`": count}) * row_bytes(job.plan)
+    needed = _COPIES * common_size({"`starts`": count}) * solution_bytes(job.plan)
     check_fits(needed, f"A search from {count:,} starts", "Use fewer `starts`.")
     search = Batches(game, args, job, Options(chunk_size, progress, checkpoint, client, devices))
     distance = _checked(distance)

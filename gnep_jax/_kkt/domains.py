@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.arrays import is_traced, namespace
+from gnep_jax._common.arrays import namespace
 from gnep_jax._common.namespaces import namespace_of
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.traced_game import (
     Bounded,
     Captured,

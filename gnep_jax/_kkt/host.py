@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from gnep_jax._backends.staged import Staged
 from gnep_jax._common.namespaces import NUMPY
-from gnep_jax._common.staging import Staged
 from gnep_jax._kkt.domains import Domains
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._kkt.traced_game import Bounded, Captured, Parameters, Program, TracedGame

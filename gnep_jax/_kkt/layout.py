@@ -110,6 +110,11 @@ class Layout:
         # String hashes differ between processes, so the cached one must not travel.
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "roster" in state:  # its name in the first release
+            state["variable_layout"] = state.pop("roster")
+        vars(self).update(state)
+
     @cached_property
     def variables(self) -> Segments:
         """The variables, by player. A group with `sizes` has a run for each member."""

@@ -14,17 +14,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
 
 # The most numbers that one intermediate array may hold: 128 MB in float64.
 BUDGET = 2**24
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def widest(jaxpr: Jaxpr) -> int:
-    """The size of the largest array that a program computes."""
-    sizes = [math.prod(getattr(v.aval, "shape", ())) for eqn in jaxpr.eqns for v in eqn.outvars]
-    return max([1, *sizes, *map(widest, subjaxprs(jaxpr))])
 
 
 def map_in_budget(function: Callable[[Any], Any], items: Any, count: int, each: int) -> Any:
@@ -46,8 +39,12 @@ def map_in_slices(function: Callable[[Any], Any], items: Any, count: int, width:
 
 @cache
 def host_bytes() -> float:
-    """Physical memory, or the container's limit. It is infinite if neither is known."""
+    """Physical memory, or the container's or the process's limit. It is infinite if unknown."""
     limits = [math.inf]
+    with suppress(ImportError):  # Windows has none
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     with suppress(AttributeError, OSError, ValueError):
         limits.append(_physical_bytes())
     for path in _CONTAINER_LIMITS:
@@ -69,6 +66,15 @@ def _physical_bytes() -> int:
         ctypes.CDLL(None).sysctlbyname(b"hw.memsize", total, size, None, ctypes.c_size_t(0))
         return total[0]
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def check_fits(needed: float, what: str, remedy: str) -> None:
+    """Fail now. The system would grant the memory, and kill the process when it came to be used."""
+    if needed > host_bytes():
+        raise MemoryError(
+            f"{what} would take {needed / 1e9:,.1f} GB, and this machine has "
+            f"{host_bytes() / 1e9:,.1f} GB. {remedy}"
+        )
 
 
 def available_bytes() -> float:

@@ -9,12 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
-from gnep_jax._common.arrays import float_dtype, is_numeric, is_traced
-from gnep_jax._kkt.forward_mode import with_forward_mode
-from gnep_jax._kkt.held import with_marks
-from gnep_jax._kkt.readings import Edit, Reading, detached, with_literals
+from gnep_jax._backends.compiled import Compiled
+from gnep_jax._common.arrays import float_dtype, is_numeric
+from gnep_jax._jaxpr.constants import detached, numbers, with_numbers
+from gnep_jax._jaxpr.forward_mode import NoForwardModeError, with_forward_mode
+from gnep_jax._jaxpr.fresh_arrays import refuse_stale
+from gnep_jax._jaxpr.held import with_marks
+from gnep_jax._jaxpr.masks import with_masks_as_choices
+from gnep_jax._jaxpr.shards import closes_over_shards
+from gnep_jax._jaxpr.traced import trace
+from gnep_jax._jaxpr.transformations import is_traced
+from gnep_jax._kkt.readings import Edit, Reading
 from gnep_jax._kkt.traced_game import Captured, Program
 from gnep_jax._model.leaves import Signature
 from gnep_jax._model.signatures import ModelError, blame, takes_args
@@ -71,18 +77,30 @@ class Recorder:
             return call(extra, *values[: len(inputs)])
 
         with blame(what, self._args_hint if wants_args else self._hint):
-            closed = jax.make_jaxpr(flat)(*inputs, *self.signature.shapes())
-        closed = with_marks(detached(closed)) if of_x else detached(closed)
-        closed = with_forward_mode(closed, len(inputs), what)
-        jaxpr, consts = closed.jaxpr, closed.consts
+            traced = detached(trace(flat, *inputs, *self.signature.shapes()))
+        if closes_over_shards(traced):
+            raise ModelError(
+                f"{what} closes over an array that differs between the devices of `shard_map`. "
+                "Pass that array through `args`."
+            )
+        refuse_stale(traced, what)
+        traced = with_masks_as_choices(traced)
+        if of_x:
+            traced = with_marks(traced, Compiled)
+        try:
+            traced = with_forward_mode(traced, len(inputs))
+        except NoForwardModeError as error:
+            raise ModelError(
+                f"{what} uses a jax.custom_vjp function that JAX cannot differentiate twice there, "
+                "and the solver needs second derivatives. Write it with jax.custom_jvp."
+            ) from error.__cause__
         if what in self._edits:
-            values = self._edits[what].undo(Reading.of(jaxpr, consts).values, what)
-            jaxpr, consts = with_literals(jaxpr, values[len(consts) :]), values[: len(consts)]
-        constants = tuple(map(self._capture, consts))
+            traced = with_numbers(traced, self._edits[what].undo(numbers(traced), what))
+        constants = list(map(self._capture, traced.constants))
+        traced = traced.edited(constants)  # one copy of a large array is enough
         kept = [self.captured[c.position] if isinstance(c, Captured) else c for c in constants]
-        self.readings[what] = Reading.of(jaxpr, kept)
-        # Newer jaxprs hold their constants, and one copy of a large array is enough.
-        return Program(ClosedJaxpr(jaxpr, kept).jaxpr, constants, what)
+        self.readings[what] = Reading.of(traced.reading(kept))
+        return Program(traced, what)
 
     def constant(self, array: np.ndarray, what: str) -> np.ndarray:
         """An array of the model that needs no tracing, as it was first read."""

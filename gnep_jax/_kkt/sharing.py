@@ -13,10 +13,10 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
+from gnep_jax._jaxpr.constants import with_literals_lifted
+from gnep_jax._jaxpr.fingerprint import fingerprint
 from gnep_jax._kkt.domains import Domains
-from gnep_jax._kkt.structure import operations, structure
 from gnep_jax._kkt.traced_game import (
     Captured,
     Parameters,
@@ -28,6 +28,7 @@ from gnep_jax._kkt.traced_game import (
 
 _KEPT = 16  # structures whose programs outlive their games
 _MOST_SCALARS = 256  # in one function: each adds to the program
+_DERIVATIVES = 4  # a solve differentiates twice, and each derivative of a solution once more
 _SMALL = 64  # variables: in a larger game, the zeros of a constant may decide its sparsity
 
 _known: OrderedDict[Hashable, TracedGame] = OrderedDict()
@@ -40,7 +41,7 @@ def shared(
     """The traced game of this structure, and the `captured` values that make it this game."""
     lifter = _Lifter(traced_game, captured)
     lifted = lifter.game()
-    key = _description(lifted), tuple(map(lifter.outline, captured))
+    key = fingerprint((_description(lifted), list(map(lifter.outline, captured))), _DERIVATIVES)
     lifted.known.update({k: v for k, v in enumerate(captured) if not lifter.is_free(v)})
     with _lock:
         found = _known[key] = _known.pop(key, lifted)
@@ -70,9 +71,9 @@ class _Lifter:
     def vectors(self) -> list[np.ndarray]:
         return [np.concatenate(self._numbers)] if self._numbers else []
 
-    def outline(self, array: Any) -> Hashable:
+    def outline(self, array: Any) -> Any:
         """What a program may depend on, of an array that is passed to it."""
-        return (array.shape, array.dtype) if self.is_free(array) else structure(array)
+        return (array.shape, array.dtype) if self.is_free(array) else array
 
     def is_free(self, array: Any) -> bool:
         return self._is_small or self._is_liftable(array)
@@ -98,38 +99,13 @@ class _Lifter:
         return self._place(table) if self._has_plain_domains and np.isfinite(table).any() else table
 
     def _program(self, program: Program) -> Program:
-        jaxpr = program.jaxpr
-        variables = list(jaxpr.constvars)
-        constants = [self._place(c) if self._is_liftable(c) else c for c in program.constants]
+        def lift(value: Any) -> Captured | None:
+            return self._place(value) if self._is_liftable(value) else None
 
-        def operand(atom: Any, is_exponent: bool = False) -> Any:
-            if not isinstance(atom, Literal) or len(variables) >= _MOST_SCALARS:
-                return atom
-            kind: Any = atom.aval
-            if kind.dtype != self._traced_game.dtype:
-                return atom
-            value = np.asarray(atom.val, kind.dtype)
-            # A whole power is a product, which is quicker, and shows a function to be quadratic.
-            if not self._is_liftable(value) or (is_exponent and np.all(value % 1 == 0)):
-                return atom
-            variables.append(Var(kind))
-            constants.append(self._place(value))
-            return variables[-1]
-
-        eqns = [
-            eqn.replace(
-                invars=[
-                    operand(atom, eqn.primitive.name == "pow" and k == 1)
-                    for k, atom in enumerate(eqn.invars)
-                ]
-            )
-            for eqn in jaxpr.eqns
-        ]
-        outvars = list(map(operand, jaxpr.outvars))
-        jaxpr = Jaxpr(variables, jaxpr.invars, outvars, eqns, jaxpr.effects, jaxpr.debug_info)
-        # Newer jaxprs must hold a value for each constant. None keeps any game's own out.
-        jaxpr = ClosedJaxpr(jaxpr, [None] * len(variables)).jaxpr
-        return dataclasses.replace(program, jaxpr=jaxpr, constants=tuple(constants))
+        function = program.function
+        function = function.reading([lift(value) or value for value in function.constants])
+        function = with_literals_lifted(function, lift, self._traced_game.dtype, _MOST_SCALARS)
+        return dataclasses.replace(program, function=function)
 
     def _is_liftable(self, value: Any) -> bool:
         if getattr(value, "dtype", None) is None or value.dtype != self._traced_game.dtype:
@@ -143,16 +119,15 @@ class _Lifter:
         return Captured(len(self._captured), start, array.shape)
 
 
-def _description(value: Any) -> Hashable:
-    if isinstance(value, Program):
-        return operations(value.jaxpr), structure(vars(value) | {"jaxpr": None})
+def _description(value: Any) -> Any:
+    """A record as plain containers, which `fingerprint` can read."""
     if isinstance(value, TracedDomain):
         # What a user's own methods read of the domain is in their programs.
         rest = {} if value.methods else vars(value.source)
         rest = {name: item for name, item in rest.items() if name not in value.tables}
         return _description(vars(value) | {"source": (type(value.source), rest)})
-    if isinstance(value, TracedGame | TracedEntry):
+    if isinstance(value, TracedGame | TracedEntry | Program):
         return _description(vars(value))
     if isinstance(value, dict):
         return _description(tuple(value.items()))
-    return tuple(map(_description, value)) if type(value) is tuple else structure(value)
+    return tuple(map(_description, value)) if type(value) is tuple else value

@@ -13,11 +13,13 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._common.namespaces import JAX, Namespace
-from gnep_jax._kkt import member as by_member
+from gnep_jax._jaxpr import member as by_member
+from gnep_jax._jaxpr.held import at_two_points, holds
+from gnep_jax._jaxpr.traced import trace
+from gnep_jax._jaxpr.walk import widest
 from gnep_jax._kkt.domains import Domains
-from gnep_jax._kkt.held import at_two_points, holds
 from gnep_jax._kkt.limits import without_infinite_limits
-from gnep_jax._kkt.memory import BUDGET, map_in_budget, widest
+from gnep_jax._kkt.memory import BUDGET, map_in_budget
 from gnep_jax._kkt.traced_game import Parameters, Program, TracedGame
 from gnep_jax._model.signatures import blame
 
@@ -62,7 +64,7 @@ class System:
 
     def holds(self, program: Program) -> bool:
         """Whether a function takes some value as given. A complementarity's always does."""
-        return self.traced_game.cached(("holds", program), lambda: holds(program.jaxpr))
+        return self.traced_game.cached(("holds", program), lambda: holds(program.function))
 
     @property
     def has_takers(self) -> bool:
@@ -159,20 +161,15 @@ class System:
         self, program: Program, member: Any, moved: Sequence[Any], still: Sequence[Any]
     ) -> Array:
         """A function at `moved`, with what it takes as given read at `still`."""
-        jaxpr, consts = program.jaxpr, program.consts(self.parameters)
-        inputs = [member, *moved, *self.parameters.args]
+        function, inputs = program.reading(self.parameters), [member, *moved, *self.parameters.args]
         if self.holds(program):
-            split = partial(at_two_points, jaxpr, slice(1, 1 + len(moved)))
-            both = self.traced_game.cached(("at two points", program), split)
-            inputs = [
-                *consts,
-                *inputs,
-                *(jax.lax.stop_gradient(still) if self._is_frozen else still),
-            ]
-            jaxpr, consts = both.jaxpr, both.consts
+            still = jax.lax.stop_gradient(still) if self._is_frozen else still
+            inputs = [*function.constants, *inputs, *still]
+            split = partial(at_two_points, program.function, slice(1, 1 + len(moved)))
+            function = self.traced_game.cached(("at two points", program), split)
         if any(isinstance(value, by_member.Patched) for value in moved):
-            return by_member.evaluate(jaxpr, consts, inputs, member)[0]
-        return jax.core.eval_jaxpr(jaxpr, consts, *inputs)[0]
+            return by_member.evaluate(function, inputs, member)[0]
+        return function(*inputs)[0]
 
     def with_total(
         self, member: Any, moved: list[Any], still: list[Any], offset: Array | None = None
@@ -228,7 +225,7 @@ class System:
         def measure() -> int:
             if count * self.n <= BUDGET // 64:
                 return 1
-            return widest(jax.make_jaxpr(jax.vmap(function))(*items).jaxpr) // count
+            return widest(trace(jax.vmap(function), *items)) // count
 
         each = self.traced_game.cached(("member size", name, index), measure)
         return map_in_budget(lambda item: function(*item), items, count, each)

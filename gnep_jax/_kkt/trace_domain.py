@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.arrays import as_floats, is_traced, namespace
+from gnep_jax._common.arrays import as_floats, namespace
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.recorder import Recorder
 from gnep_jax._kkt.traced_game import Program, TracedDomain
 from gnep_jax._model.domain import AbstractDomain

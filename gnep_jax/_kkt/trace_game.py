@@ -13,10 +13,9 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._common.caller import warn
-from gnep_jax._kkt.held import held
+from gnep_jax._jaxpr.held import held
+from gnep_jax._jaxpr.overruns import find_overrun
 from gnep_jax._kkt.layout import SCALAR, Block, Layout, Outline
-from gnep_jax._kkt.member import result_shape
-from gnep_jax._kkt.overruns import find_overrun
 from gnep_jax._kkt.recorder import Recorder
 from gnep_jax._kkt.trace_domain import trace_domain
 from gnep_jax._kkt.traced_game import Program, TracedEntry, TracedGame
@@ -106,7 +105,7 @@ class _GameTracer:
         program = self.recorder.record(function, names, what, self.inputs, call, of_x=True)
         count = 1 if index is None else entries[index].members
         # Not an error: `args` may hold a mask that discards what the last members read.
-        if grouped and (overrun := find_overrun(program.jaxpr, np.arange(count))):
+        if grouped and (overrun := find_overrun(program.function, np.arange(count))):
             warn(
                 f"{what} indexes an array of length {overrun.length} by the member, and member "
                 f"{overrun.at} of {count} is past its end, where JAX reads the last item. Give "
@@ -118,7 +117,7 @@ class _GameTracer:
         what = "The aggregate"
         real = partial(self.recorder.real, what=what)
         self.aggregate = self._of_x(aggregate.total, what, None, real)
-        self.inputs.append(self.recorder.floats(result_shape(self.aggregate.jaxpr)))
+        self.inputs.append(self.recorder.floats(self.aggregate.shape))
 
     def _constraints(
         self, owner: Any, names: tuple[str, str], index: int | None

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr
 
+from gnep_jax._jaxpr.traced import Traced
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._model.domain import AbstractDomain
 
@@ -62,18 +62,24 @@ class Bounded(NamedTuple):
 class Program:
     """One traced function. Its inputs end with the arrays in `args`."""
 
-    jaxpr: Jaxpr
-    constants: tuple[Any, ...]
+    function: Traced  # some of its constants are `Captured`
     what: str
     is_inequality: bool = False
 
-    def consts(self, parameters: Parameters) -> list[Any]:
-        return [c(parameters) if isinstance(c, Captured) else c for c in self.constants]
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its result."""
+        return self.function.outputs[0].shape
+
+    def reading(self, parameters: Parameters) -> Traced:
+        """The function with this game's numbers."""
+        given = self.function.constants
+        return self.function.reading(
+            [c(parameters) if isinstance(c, Captured) else c for c in given]
+        )
 
     def __call__(self, parameters: Parameters, *inputs: Any) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, self.consts(parameters), *inputs, *parameters.args)[
-            0
-        ]
+        return self.reading(parameters)(*inputs, *parameters.args)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.arrays import float_dtype, is_traced
+from gnep_jax._common.arrays import float_dtype
 from gnep_jax._common.progress import waiting
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.readings import Edit, Reading, edited
 from gnep_jax._kkt.recorder import Recorder
 from gnep_jax._kkt.sharing import shared

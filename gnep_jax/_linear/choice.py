@@ -11,7 +11,6 @@ import jax
 from jax import Array
 
 from gnep_jax._common.arrays import whole_number
-from gnep_jax._kkt.member import result_shape
 from gnep_jax._kkt.memory import available_bytes, host_bytes
 from gnep_jax._kkt.system import System
 from gnep_jax._linear import direct
@@ -278,7 +277,7 @@ def _width(system: System) -> int:
 
 def _total(system: System) -> int:
     assert system.traced_game.aggregate is not None
-    return math.prod(result_shape(system.traced_game.aggregate.jaxpr))
+    return math.prod(system.traced_game.aggregate.shape)
 
 
 def _require_room(system: System, kind: str, per_variable: int, remedy: str) -> None:

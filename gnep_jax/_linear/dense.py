@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.xla import dce_jaxpr
-from gnep_jax._kkt.memory import map_in_budget, widest
+from gnep_jax._backends.hints import structural_zeros
+from gnep_jax._jaxpr.degree import Degree, degrees
+from gnep_jax._jaxpr.traced import trace
+from gnep_jax._jaxpr.walk import widest
+from gnep_jax._kkt.memory import map_in_budget
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._linear import direct
 from gnep_jax._linear.base import Linearisation, Linearizer, Operator, Terms, finite
@@ -99,15 +102,15 @@ def _derivatives(
     n, unknown = system.n, [k for k in (0, 1) if known[k] is None]
 
     def column(k: Array) -> dict[int, Array]:
-        change = push((jnp.arange(n) == k).astype(x.dtype))
+        change = push(structural_zeros((jnp.arange(n) == k).astype(x.dtype)))
         return {k: finite(change[k]) if k == 0 else change[k] for k in unknown}
 
-    each = n if n <= _SMALL else widest(jax.make_jaxpr(push)(x).jaxpr)
+    each = n if n <= _SMALL else widest(trace(push, x))
     found = map_in_budget(column, jnp.arange(n), n, each)
-    curvature, slopes = (found.get(k, known[k]) for k in (0, 1))
+    curvature, slopes = (structural_zeros(found.get(k, known[k])) for k in (0, 1))
     if system.holds_in_constraints:
         return values, curvature, slopes, jax.jacfwd(lambda y: system.evaluate(x, y).gradient)(y)
-    return values, curvature, slopes, slopes * _ownership(system)
+    return values, curvature, slopes, slopes * structural_zeros(_ownership(system))
 
 
 def dense_linearizer(system: System) -> Linearizer:
@@ -126,12 +129,9 @@ def constant_jacobians(system: System) -> Known:
         return None, None
     x, y = jnp.zeros(system.n, system.dtype), jnp.zeros(system.m, system.dtype)
 
-    def change(x: Array, y: Array, dx: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: system.evaluate(x, y)[:2], (x,), (dx,))[1]
-
     def analyse() -> list[bool]:
-        jaxpr = jax.make_jaxpr(change)(x, y, x).jaxpr
-        return [not any(dce_jaxpr(jaxpr, [k == 0, k == 1])[1][:2]) for k in (0, 1)]
+        equations = trace(lambda x, y: system.evaluate(x, y)[:2], x, y)
+        return [degree <= 1 for degree in degrees(equations, [Degree(1), Degree(1)])]
 
     constant = system.traced_game.cached(
         ("constant Jacobians", system.parameters.weights is None), analyse

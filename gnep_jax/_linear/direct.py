@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from gnep_jax._common.native.translation import ELIMINATION
+from gnep_jax._backends.hints import ELIMINATION
 
 # Up to this size, elimination in array operations beats a call to LAPACK.
 SMALL = 24

@@ -7,10 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnep_jax._common.arrays import is_numeric, namespace, refuse_masked
+from gnep_jax._common.arrays import is_key, is_numeric, key_bits, namespace, refuse_masked
 from gnep_jax._common.caller import warn
 from gnep_jax._common.text import first_few
-from gnep_jax._model.tables import Table, check_order, is_foreign, labelled, read_foreign
+from gnep_jax._model.tables import (
+    Table,
+    check_order,
+    is_foreign,
+    is_list_of_records,
+    labelled,
+    read_foreign,
+    read_records,
+)
 
 SWEPT = "If it is a sweep, say which of them vary, as in in_axes=0."
 
@@ -36,11 +44,11 @@ def is_unread(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) or is_foreign(leaf)
 
 
-def native(args: Any) -> Any:
+def native(args: Any, what: str = "args") -> Any:
     """`args` with foreign arrays as NumPy's, and data frames as dicts of their numeric columns."""
 
     def checked(path: Any, leaf: Any) -> Any:
-        name = f"`args{jax.tree_util.keystr(path)}`"
+        name = f"`{what}{jax.tree_util.keystr(path)}`"
         refuse_masked(leaf, name)
         if isinstance(leaf, int | np.integer | np.ndarray) and _overflows(leaf):
             warn(
@@ -81,11 +89,11 @@ def describe(args: Any) -> str:
     return text
 
 
-def split_args(args: Any, in_axes: Any) -> Args:
-    """Find the leaves of `args` that have a batch axis."""
-    args, axes = _matched(native(args), in_axes)
-    args = native(args)  # lists have become arrays
-    check_order(args)
+def split_args(args: Any, in_axes: Any, what: str = "args") -> Args:
+    """Find the leaves of `args` that have a batch axis. The user knows them as `what`."""
+    args, axes = _matched(native(args, what), in_axes)
+    args = native(args, what)  # lists have become arrays
+    check_order(args, what=what)
     try:
         spread = jax.tree.broadcast(axes, args, is_leaf=lambda axis: axis is None)
     except ValueError as error:
@@ -97,7 +105,7 @@ def split_args(args: Any, in_axes: Any) -> Args:
     named, structure = jax.tree.flatten_with_path(args)
     example, tables, sizes, position = [], {}, {}, -1
     for (path, leaf), axis in zip(named, structure.flatten_up_to(spread), strict=True):
-        name = f"`args{jax.tree_util.keystr(path)}`"
+        name = f"`{what}{jax.tree_util.keystr(path)}`"
         position += is_numeric(leaf)
         if axis is not None and is_numeric(leaf) and np.ndim(leaf):
             if type(axis) is not int or not -leaf.ndim <= axis < leaf.ndim:
@@ -105,12 +113,20 @@ def split_args(args: Any, in_axes: Any) -> Args:
                     f"`in_axes` gives {axis!r} for {name}, of shape {leaf.shape}. Give one of "
                     "its axes, or None to hold it fixed."
                 )
-            xp = namespace(leaf)
-            tables[position] = table = xp.moveaxis(xp.asarray(leaf), axis, 0)
-            sizes[name] = len(table)
-            leaf = table[0] if len(table) else np.zeros(table.shape[1:], table.dtype)
+            tables[position], leaf = _table_and_first_row(leaf, axis % leaf.ndim)
+            sizes[name] = len(tables[position])
         example.append(leaf)
     return Args(structure.unflatten(example), tables, sizes)
+
+
+def _table_and_first_row(leaf: Any, axis: int) -> tuple[Any, Any]:
+    """A table of random keys holds their bits, as a solve's parameters do."""
+    if is_key(leaf):
+        table, row = _table_and_first_row(key_bits(leaf), axis)
+        return table, jax.random.wrap_key_data(row, impl=jax.random.key_impl(leaf))
+    xp = namespace(leaf)
+    table = xp.moveaxis(xp.asarray(leaf), axis, 0)
+    return table, table[0] if len(table) else np.zeros(table.shape[1:], table.dtype)
 
 
 def args_by_point(args: Any, in_axes: Any, shape: tuple[int, ...]) -> Args:
@@ -138,8 +154,8 @@ def _matched(args: Any, in_axes: Any) -> tuple[Any, Any]:
     if in_axes is None:
         return args, None
     args = jax.tree.map(lambda leaf: _as_array(leaf) if isinstance(leaf, range) else leaf, args)
-    if type(in_axes) is int and _is_list_of_records(args):
-        return _stacked(args), in_axes
+    if type(in_axes) is int and is_list_of_records(args):
+        return read_records(args), in_axes
     if any(is_numeric(leaf) and np.ndim(leaf) for leaf in jax.tree.leaves(args)):
         return args, in_axes
     # Nothing else could be swept, so the lists are meant.
@@ -152,19 +168,6 @@ def _matched(args: Any, in_axes: Any) -> tuple[Any, Any]:
 
 def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(is_numeric(v) and not np.ndim(v) for v in node)
-
-
-def _is_list_of_records(node: Any) -> bool:
-    """Dicts of numbers with the same keys, as one writes a list of scenarios."""
-    if not (isinstance(node, list) and node and all(type(item) is dict for item in node)):
-        return False
-    leaves = jax.tree.leaves(node)
-    alike = len({jax.tree.structure(item) for item in node}) == 1
-    return alike and all(map(is_numeric, leaves)) and not any(map(np.ndim, leaves))
-
-
-def _stacked(records: list[Any]) -> Any:
-    return jax.tree.map(lambda *column: namespace(column).asarray(column), *records)
 
 
 def _as_array(value: Any) -> Any:

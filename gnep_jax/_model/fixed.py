@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from gnep_jax._jaxpr.transformations import Tracer
+
 _PLAIN = (str, bool, bytes, Enum)
 _DATA = (int, float, str, list, tuple, dict, set, np.ndarray, np.generic, jax.Array)
 
@@ -73,7 +75,7 @@ class _Reader(pickle.Pickler):
             items = [item for space in spaces for item in vars(space).items()]
             data = [(k, v) for k, v in items if k[:1] != "_" and isinstance(v, _DATA)]
             return *self._identity(value), data
-        if isinstance(value, FunctionType | jax.Array | jax.core.Tracer):
+        if isinstance(value, FunctionType | jax.Array | Tracer):
             return self._identity(value)
         try:
             parts = value.__reduce_ex__(4)

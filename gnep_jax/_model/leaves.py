@@ -8,17 +8,25 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnep_jax._common.arrays import is_numeric, namespace
+from gnep_jax._common.arrays import is_key, is_numeric, key_bits, namespace
 from gnep_jax._model.args import describe, is_unread, native
 from gnep_jax._model.fixed import Fixed
 from gnep_jax._model.tables import check_order
+
+
+class Keys(NamedTuple):
+    """Random keys travel as their bits, which every back end can hold."""
+
+    shape: tuple[int, ...]  # of the bits
+    dtype: np.dtype
+    generator: Any
 
 
 class Signature(NamedTuple):
     """`args` without the values of its arrays."""
 
     structure: Any
-    leaves: tuple[Fixed | tuple[tuple[int, ...], np.dtype], ...]
+    leaves: tuple[Fixed | Keys | tuple[tuple[int, ...], np.dtype], ...]
 
     @property
     def is_given(self) -> bool:
@@ -46,16 +54,22 @@ class Signature(NamedTuple):
         return Signature(self.structure, tuple(leaves))
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves if not isinstance(leaf, Fixed)]
+        arrays = (leaf for leaf in self.leaves if not isinstance(leaf, Fixed))
+        return [jax.ShapeDtypeStruct(*leaf[:2]) for leaf in arrays]
 
     def fill(self, arrays: Iterable[Any]) -> Any:
         """`args`, with these arrays in it."""
         given = iter(arrays)
-        leaves = [leaf.value if isinstance(leaf, Fixed) else next(given) for leaf in self.leaves]
-        return self.structure.unflatten(leaves)
+
+        def filled(leaf: Any) -> Any:
+            if isinstance(leaf, Keys):
+                return jax.random.wrap_key_data(next(given), impl=leaf.generator)
+            return leaf.value if isinstance(leaf, Fixed) else next(given)
+
+        return self.structure.unflatten(map(filled, self.leaves))
 
     def describe(self) -> str:
-        blanks = (np.broadcast_to(0.0, leaf.shape) for leaf in self.shapes())
+        blanks = (np.broadcast_to(np.uint32(0), leaf.shape) for leaf in self.shapes())
         return describe(self.fill(blanks))
 
 
@@ -74,7 +88,10 @@ def separate(args: Any, players: Sequence[Any] = ()) -> tuple[Signature, tuple[A
     kinds: list[Any] = []
     arrays = []
     for leaf in leaves:
-        if is_numeric(leaf):
+        if is_key(leaf):
+            arrays.append(array := key_bits(leaf))
+            kinds.append(Keys(array.shape, array.dtype, jax.random.key_impl(leaf)))
+        elif is_numeric(leaf):
             arrays.append(array := _canonical(leaf))
             kinds.append((array.shape, array.dtype))
         else:
@@ -85,7 +102,7 @@ def separate(args: Any, players: Sequence[Any] = ()) -> tuple[Signature, tuple[A
 def _canonical(leaf: Any) -> Any:
     """Drop weak types, so that 1.0 and jnp.array(1.0) share a compiled program."""
     if isinstance(leaf, jax.Array):
-        if not getattr(leaf, "weak_type", False):  # a random key has none
+        if not leaf.weak_type:
             return leaf
         return namespace(leaf).asarray(leaf, dtype=leaf.dtype)
     array = np.asarray(leaf)

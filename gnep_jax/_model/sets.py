@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.arrays import as_floats, is_traced, namespace
+from gnep_jax._common.arrays import as_floats, namespace
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._model.aliases import Data, Function
 from gnep_jax._model.domain import AbstractDomain, Polyhedron, fill_box, stackable
 from gnep_jax._model.entry import Entry

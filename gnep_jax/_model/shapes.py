@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gnep_jax._common.arrays import is_traced, whole_number
+from gnep_jax._common.arrays import whole_number
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._model.domain import AbstractDomain
 from gnep_jax._model.entry import Entry
 from gnep_jax._model.players import Complementarity, Group, Participant

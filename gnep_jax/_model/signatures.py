@@ -9,6 +9,9 @@ from typing import Any
 
 import jax
 
+from gnep_jax._jaxpr.transformations import is_traced
+from gnep_jax._model.closures import pandas_advice
+
 
 class ModelError(ValueError, TypeError):
     """A function of the game cannot be used as written."""
@@ -37,7 +40,8 @@ def takes_args(function: Any, inputs: tuple[str, ...], what: str) -> bool:
 def blame(what: str, hint: str = "") -> Iterator[None]:
     """Turn an error raised inside a user's function into one that says whose it is."""
     try:
-        yield
+        with _naming_pandas(what):
+            yield
     except ModelError:
         raise
     except jax.errors.TracerBoolConversionError as error:
@@ -59,3 +63,14 @@ def blame(what: str, hint: str = "") -> Iterator[None]:
         if "string indexing" in str(error):
             hint += " A pandas column loses its labels: to read it by name, pass .to_dict()."
         raise ModelError(f"{what} raised {type(error).__name__}: {error}\n{hint}") from error
+
+
+@contextmanager
+def _naming_pandas(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        is_label = isinstance(error, KeyError) and not is_traced(error.args)
+        if not (isinstance(error, ModelError) or is_label) and (advice := pandas_advice(error)):
+            raise ModelError(f"{what} {advice} It raised {type(error).__name__}.") from error
+        raise

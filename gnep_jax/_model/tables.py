@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -10,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gnep_jax._common.arrays import is_numeric
+from gnep_jax._common.arrays import is_numeric, namespace
 from gnep_jax._common.text import first_few
 
 
@@ -77,14 +78,63 @@ def read_foreign(value: Any) -> Any:
     return Table(numeric, left_out) if left_out else numeric
 
 
-def check_order(args: Any, players: Sequence[Any] = ()) -> None:
-    """Refuse labels that contradict positions, since functions see only the positions."""
+def is_list_of_records(node: Any) -> bool:
+    """Dicts with the same keys, of numbers, text or None, as one writes a list of scenarios."""
+    if not (isinstance(node, list) and node and all(type(item) is dict for item in node)):
+        return False
+    is_alike = len({jax.tree.structure(item, is_leaf=_is_none) for item in node}) == 1
+    return is_alike and not any(map(np.ndim, jax.tree.leaves(node)))
+
+
+def read_records(records: list[Any]) -> Any:
+    """A list of dicts as a dict of its numeric columns."""
+    left_out = tuple(text_columns(records))
+    rows = [{key: cell for key, cell in row.items() if key not in left_out} for row in records]
+
+    def column(*cells: Any) -> Any:
+        return namespace(cells).asarray([np.nan if is_empty(cell) else cell for cell in cells])
+
+    columns = jax.tree.map(column, *rows, is_leaf=_is_none)
+    return Table(columns, left_out) if left_out else columns
+
+
+def text_columns(records: list[Any]) -> dict[Any, np.ndarray]:
+    """The columns of a list of dicts that hold labels."""
+
+    def is_label(cell: Any) -> bool:
+        return not (is_numeric(cell) or isinstance(cell, bool) or is_empty(cell))
+
+    found = {}
+    for key in records[0]:
+        cells = [row[key] for row in records]
+        if any(map(is_label, jax.tree.leaves(cells))):
+            found[key] = np.fromiter(cells, object)
+    return found
+
+
+def is_empty(cell: Any) -> bool:
+    """None, blank text, or pandas's NA: what readers of spreadsheets give beside NaN."""
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is None or cell is getattr(sys.modules.get("pandas"), "NA", None)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def check_order(args: Any, players: Sequence[Any] = (), what: str = "args") -> None:
+    """Refuse labels that contradict positions, since functions see only the positions.
+
+    `what` is the name of the argument, or "" for a dict of several by their names.
+    """
     names = set(players)
     known: dict[frozenset[str], tuple[str, tuple[str, ...]]] = {}
     for path, leaf in jax.tree.leaves_with_path(args):
         if not (isinstance(leaf, Labelled) and leaf.labels):
             continue
-        name, labels = f"`args{jax.tree_util.keystr(path)}`", leaf.labels
+        root, path = (what, path) if what else (path[0].key, path[1:])
+        name, labels = f"`{root}{jax.tree_util.keystr(path)}`", leaf.labels
         present = frozenset(labels)
         ordered = [player for player in players if player in present]
         if len(present) == len(labels) and [k for k in labels if k in names] != ordered:
@@ -108,8 +158,11 @@ def _column(value: Any, labels: tuple[str, ...]) -> Any:
     except (TypeError, ValueError):
         return value
     # A spreadsheet's reader leaves numbers as objects if they once shared a column with text.
-    if array.dtype == object and all(isinstance(cell, Real | Decimal) for cell in array.flat):
-        array = array.astype(float)
+    if array.dtype == object:
+        cells = [np.nan if is_empty(cell) else cell for cell in array.flat]
+        is_blank = bool(cells) and all(map(is_empty, array.flat))
+        if not is_blank and all(isinstance(cell, Real | Decimal) for cell in cells):
+            array = np.array(cells, float).reshape(array.shape)
     if array.dtype.kind not in "biuf":
         return value
     return labelled(array, labels)

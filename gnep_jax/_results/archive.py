@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "gnep-jax solution"
-VERSION = 2
+VERSION = 3
 UNFINISHED = ".unfinished"
 
 Header = dict[str, Any]
@@ -71,9 +71,18 @@ def read(path: Any) -> tuple[Header, Arrays]:
                 f"'{path}' is damaged, or was not written by Solution.save. Restore it from a "
                 "copy, or solve again."
             ) from error
-    raise ValueError(
-        f"'{path}' has format version {header['version']}, from a newer gnep-jax; this one reads "
-        f"up to version {VERSION}. Run: pip install --upgrade gnep-jax"
+    raise _too_new(header, f"'{path}'")
+
+
+def refuse_newer(header: Header, what: str) -> None:
+    if header["version"] > VERSION:
+        raise _too_new(header, what)
+
+
+def _too_new(header: Header, what: str) -> ValueError:
+    return ValueError(
+        f"{what} has format version {header['version']}, from a newer gnep-jax; this one reads "
+        f"up to version {VERSION}. To upgrade, install a newer clone or git revision."
     )
 
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from gnep_jax._common import html
-from gnep_jax._common.arrays import is_traced
 from gnep_jax._common.text import short
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._results.report import batch_table
 from gnep_jax._results.solution import Solution
 

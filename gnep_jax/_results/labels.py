@@ -1,8 +1,8 @@
-"""The index and label columns of a swept table, which follow its solutions into `to_dataframe`."""
+"""The index, labels and inputs of a sweep, which follow its solutions into `to_dataframe`."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,16 @@ Column = tuple[Any, Any]  # a name, and an array of NumPy or pandas
 
 @dataclass(frozen=True)
 class Labels:
-    index: tuple[Column, ...]  # one for each level
+    index: tuple[Column, ...]  # one for each level, or none if no table was swept
     columns: tuple[Column, ...]
+    inputs: tuple[Column, ...] = ()  # the swept numbers, each with a leading axis of cases
+
+    def copied(self) -> Labels:
+        """With inputs that the caller's later edits do not reach."""
+        return replace(self, inputs=tuple((name, np.array(v)) for name, v in self.inputs))
 
     def take(self, cases: Any) -> Labels:
-        parts = (self.index, self.columns)
+        parts = (self.index, self.columns, self.inputs)
         return Labels(*(tuple((name, values[cases]) for name, values in part) for part in parts))
 
 
@@ -34,7 +39,11 @@ def encode_labels(labels: Labels) -> tuple[Header, Arrays]:
                 arrays[f"labels.{part}.{k}.missing"] = missing
                 array = np.array([str(cell) for cell in array], str)
             arrays[f"labels.{part}.{k}"] = array
-    return {"labels": header}, arrays
+    keys: Header = {"labels": header} if labels.index else {}
+    if labels.inputs:
+        keys["inputs"] = [name for name, _ in labels.inputs]
+        arrays |= {f"inputs.{k}": values for k, (_, values) in enumerate(labels.inputs)}
+    return keys, arrays
 
 
 def decode_labels(header: Header, arrays: Arrays) -> Labels | None:
@@ -45,11 +54,14 @@ def decode_labels(header: Header, arrays: Arrays) -> Labels | None:
         cells[arrays[f"{key}.missing"]] = None
         return cells
 
+    described = header.get("labels", {})
+
     def part(name: str) -> tuple[Column, ...]:
-        names = header["labels"][name]
+        names = described.get(name, ())
         return tuple((label, column(f"labels.{name}.{k}")) for k, label in enumerate(names))
 
-    return Labels(part("index"), part("columns")) if "labels" in header else None
+    inputs = tuple((name, arrays[f"inputs.{k}"]) for k, name in enumerate(header.get("inputs", ())))
+    return Labels(part("index"), part("columns"), inputs) if described or inputs else None
 
 
 def _is_missing(cell: Any) -> bool:

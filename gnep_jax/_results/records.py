@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnep_jax._common.arrays import is_traced, namespace
+from gnep_jax._common.arrays import namespace
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.layout import Layout, Outline
 from gnep_jax._model.aliases import ByPlayer, PyTree, Values
 from gnep_jax._model.entry import Entry

@@ -10,6 +10,7 @@ import numpy as np
 
 from gnep_jax._common import html
 from gnep_jax._common.text import ENTRIES_SHOWN, first_few, short
+from gnep_jax._results.labels import Labels
 from gnep_jax._solvers.status import MESSAGES, Status
 
 _MULTIPLIERS_SHOWN = 3
@@ -49,7 +50,8 @@ def as_html(sol: Any) -> str:
 
 def _headline(sol: Any) -> str:
     if not sol._batch_shape:
-        return f"Solution: {sol.status} after {sol.stats.steps} Newton steps"
+        steps = "1 Newton step" if sol.stats.steps == 1 else f"{sol.stats.steps} Newton steps"
+        return f"Solution: {sol.status} after {steps}"
     size = " x ".join(map(str, sol._batch_shape))
     return f"{size} solutions of {sol.flat.shape[-1]} variables: {sol.message or 'none'}"
 
@@ -104,15 +106,21 @@ def _multipliers(sol: Any) -> str:
 
 
 def batch_table(sol: Any, extra: dict[str, Any]) -> str:
-    """The variables of each solution, and then the `extra` columns."""
+    """The labels and inputs of each case, its variables if it converged, and `extra` columns."""
+    labels = sol._labels if sol._labels and len(sol._batch_shape) == 1 else Labels((), ())
+    texts, inputs = labels.columns[:ENTRIES_SHOWN], labels.inputs[:ENTRIES_SHOWN]
+    converged = sol.converged
     parts = dict(islice(sol._layout.variable_layout.by_label(sol.flat).items(), ENTRIES_SHOWN))
 
     def row(index: tuple[int, ...]) -> list[Any]:
-        cells = [short(part[index], 3) for part in parts.values()]
+        case = [values[index[0]] for _, values in (*labels.index, *texts)]
+        case += [short(values[index[0]], 3) for _, values in inputs]
+        cells = [short(part[index], 3) if converged[index] else "n/a" for part in parts.values()]
         more = [column[index] for column in extra.values()]
-        return [", ".join(map(str, index)), *cells, *more]
+        return [", ".join(map(str, index))] * (not labels.index) + [*case, *cells, *more]
 
-    header = ["#", *parts, *extra]
+    levels = ["#" if name is None else name for name, _ in labels.index] or ["#"]
+    header = [*levels, *(name for name, _ in (*texts, *inputs)), *parts, *extra]
     return html.table(
         header, map(row, np.ndindex(sol._batch_shape)), int(np.prod(sol._batch_shape))
     )

@@ -12,41 +12,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gnep_jax._common.arrays import is_traced
-from gnep_jax._common.xla import can_put_later, on_default_device
+from gnep_jax._backends.xla import on_default_device
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._model.aliases import ByPlayer
 from gnep_jax._results import archive
 from gnep_jax._results.labels import Labels
+from gnep_jax._results.message import message
 from gnep_jax._results.records import History, Multipliers, Residuals, Stats, multipliers_from
 from gnep_jax._results.report import as_html, as_text
 from gnep_jax._results.table import to_dataframe
 from gnep_jax._results.writing import encode
-from gnep_jax._solvers.status import MESSAGES, SADDLE, Status
-
-_KINK = (
-    "{status}: the solve was stuck on a kink in the objective or a constraint of {who}, such as "
-    "abs, max, min, a norm or a `where`. Make it smooth with a new variable s: for max(a, b) in a "
-    "cost, use s and add the constraints a - s <= 0 and b - s <= 0. abs(t) is max(t, -t)."
-)
-_JUMP = (
-    "{status}: the solve was stuck where the function of {who} jumps, as at a sign or a `where`, "
-    "or where a shared constraint has a kink. Give each step a bounded variable with a condition "
-    "of its own."
-)
-_RAY = (
-    "Unbounded: the variables of {culprit} grow without limit, and its condition is never met. Add "
-    "a bound, or check the function's sign: it must be positive where a variable should fall, as "
-    "supply less demand is for a price."
-)
+from gnep_jax._solvers.status import Status
 
 
 class Tally(IntEnum):
     """The columns of a solution's integer record."""
 
     STATUS = 0
-    # A constraint; their number plus a player; -2 less a player with a kink or an empty domain;
-    # or -1.
+    # A constraint; their number plus a player; that and the number of players plus a variable;
+    # -2 less a player with a kink or an empty domain; or -1.
     CULPRIT = 1
     MAIN_STEPS = 2
     FINISH_STEPS = 3
@@ -139,15 +124,8 @@ class Solution:
         if self._batch_shape:
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             return ", ".join(f"{n} {Status(code)}" for code, n in zip(codes, counts, strict=True))
-        culprit = int(self._culprit)
-        if self.status in (Status.STALLED, Status.STEP_LIMIT) and culprit < -1:
-            layout, player = self._layout.variable_layout, -2 - culprit
-            text = _KINK if layout.has_cost[player] else _JUMP
-            return text.format(status=str(self.status).capitalize(), who=layout.who(player))
-        if self.status == Status.UNBOUNDED and self._is_complementarity(culprit):
-            return _RAY.format(culprit=self._blame(culprit))
-        text = MESSAGES[self.status] + SADDLE * bool(self.converged and culprit >= 0)
-        return text.format(culprit=self._blame(culprit))
+        text = message(self._layout, self.status, int(self._culprit), np.asarray(self.flat))
+        return text + self._empty_inputs()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of this solution or batch to one `.npz` file, which `gnep.load` reads.
@@ -162,19 +140,24 @@ class Solution:
         """
         archive.write(path, *encode(self._on_host("save")))
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self, *, inputs: bool = False) -> Any:
         """A pandas DataFrame with a row for each solution and a column for each variable.
 
         Columns carry the players' names. The objectives, multipliers, status, residuals and steps
-        follow. After a sweep over a DataFrame, its index and label columns are kept.
+        follow. After a sweep over a DataFrame, its index and label columns are kept. A solve that
+        did not converge has NaN for its variables, objectives and multipliers.
+
+        Args:
+            inputs: also give the numbers that `sweep` ran over, before the results.
 
         >>> game = gnep.Game({"firm": gnep.Player(lambda x, a: (x["firm"] - a) ** 2)})
-        >>> print(gnep.sweep(game, np.array([1.0, 2.0])).to_dataframe()[["firm", "status"]])
-           firm     status
-        0   1.0  converged
-        1   2.0  converged
+        >>> table = gnep.sweep(game, np.array([1.0, 2.0])).to_dataframe(inputs=True)
+        >>> print(table[["args", "firm", "status"]])
+           args  firm     status
+        0   1.0   1.0  converged
+        1   2.0   2.0  converged
         """
-        return to_dataframe(self._on_host("to_dataframe"))
+        return to_dataframe(self._on_host("to_dataframe"), inputs)
 
     def __len__(self) -> int:
         if not self._batch_shape:
@@ -208,7 +191,7 @@ class Solution:
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.flat, jax.Array | np.ndarray):
             return f"Solution(flat={self.flat!r})"
-        return as_text(jax.device_get(self))
+        return as_text(self._on_host("__repr__"))
 
     def _repr_html_(self) -> str:
         return as_html(self._on_host("_repr_html_"))
@@ -238,7 +221,7 @@ class Solution:
 
     def _on_device(self) -> Self:
         """This solution of NumPy arrays as one of JAX arrays, each made only if it is read."""
-        if not can_put_later():
+        if jax.default_device.value is not None:
             return jax.device_put(self)
         twin = object.__new__(type(self))
         vars(twin).update(_host=self, _layout=self._layout)
@@ -259,25 +242,11 @@ class Solution:
             object.__setattr__(self, "_labels", labels)
         return self
 
-    def _is_complementarity(self, culprit: int) -> bool:
-        player = culprit - self._layout.constraints.size
-        return player >= 0 and not self._layout.variable_layout.has_cost[player]
-
-    def _blame(self, culprit: int) -> str:
-        variable_layout, constraints = self._layout.variable_layout, self._layout.constraints.size
-        if culprit < -1:
-            return f"the domain of {variable_layout.who(-2 - culprit)}, which `args` make empty"
-        if culprit < 0:
-            return "the start or a domain, or `args` made a domain empty"
-        if culprit >= constraints:
-            who = variable_layout.who(culprit - constraints)
-            if self.status != Status.NON_FINITE:
-                return who
-            if self._is_complementarity(culprit):
-                return f"the function of {who}"
-            return f"the objective of {who} or its gradient"
-        player, name = self._layout.constraint_source(culprit)
-        return f"`{name}`" if player is None else f"`{name}` of {variable_layout.who(player)}"
+    def _empty_inputs(self) -> str:
+        if self.status != Status.NON_FINITE or self._labels is None:
+            return ""
+        names = [repr(name) for name, values in self._labels.inputs if np.isnan(values).any()]
+        return f" There is NaN, or an empty cell, in {', '.join(names)}." * bool(names)
 
 
 class _FromHost:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gnep_jax._common.extras import require
+from gnep_jax._results.labels import Column
 from gnep_jax._solvers.status import Status
 
 # A spreadsheet reads a cell that starts with one of these as a formula.
@@ -17,7 +18,7 @@ _FORMULA_MARKS = ("=", "+", "-", "@")
 _FORMULA = re.compile(r"\s*([=@]|[-+].*[(|!])", re.DOTALL)
 
 
-def to_dataframe(solution: Any) -> Any:
+def to_dataframe(solution: Any, inputs: bool) -> Any:
     """`solution` is a `Solution` in host memory."""
     pandas = require("pandas", "pandas")
     variable_layout, shape = solution._layout.variable_layout, solution._batch_shape
@@ -32,16 +33,26 @@ def to_dataframe(solution: Any) -> Any:
     if count := solution._layout.constraints.size:
         names = [f"multiplier[{solution._layout.constraint_name(k)}]" for k in range(count)]
         named += by_column(names, solution._multipliers)
+    # Where a solve stopped is no answer, and is often just its start of 0.
+    if not (converged := np.ravel(solution.converged)).all():
+        named = [(name, np.where(converged, values, np.nan)) for name, values in named]
     if solution._weights is not None:
         named += by_column([f"weight[{name}]" for name in players], solution._weights)
     status = pandas.Categorical.from_codes(np.ravel(solution.status), [str(s) for s in Status])
-    named += [("converged", np.ravel(solution.converged)), ("status", status)]
+    named += [("converged", converged), ("status", status)]
     figures = solution.residuals._asdict() | {"steps": solution.stats.steps}
     figures |= {name: getattr(solution, name) for name in solution._extra_columns}
     named += [(name, np.ravel(values)) for name, values in figures.items()]
 
     labels = solution._labels
     front = [(name, _as_text(values)) for name, values in labels.columns] if labels else []
+    if inputs:
+        if not (labels and labels.inputs):
+            raise ValueError(
+                "This solution holds no swept inputs. `sweep` keeps them, but they do not survive "
+                "jax.jit or jax.tree.map. Drop `inputs=True`."
+            )
+        front += _input_columns(labels.inputs)
     columns: dict[Any, Any] = {}
     # Where two names clash, the first keeps its name: players before results, and labels last.
     for name, values in named + front:
@@ -52,10 +63,19 @@ def to_dataframe(solution: Any) -> Any:
         columns[name] = values
     items = list(columns.items())
     index = pandas.MultiIndex.from_product(list(map(range, shape))) if len(shape) > 1 else None
-    if labels:
+    if labels and labels.index:
         levels = [pandas.Index(_as_text(v), name=_cell(name)) for name, v in labels.index]
         index = pandas.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
     return pandas.DataFrame(dict(items[len(named) :] + items[: len(named)]), index=index)
+
+
+def _input_columns(inputs: tuple[Column, ...]) -> list[Column]:
+    """A column for each number of a case, as in "cap" and "wish[0]"."""
+    return [
+        (name + (str(list(place)) if place else ""), values[:, *place])
+        for name, values in inputs
+        for place in np.ndindex(values.shape[1:])
+    ]
 
 
 def _as_text(values: Any) -> Any:

@@ -9,6 +9,8 @@ import numpy as np
 from gnep_jax._results.archive import Arrays, Header
 from gnep_jax._results.labels import encode_labels
 from gnep_jax._results.layouts import describe, multiplier_columns, version_for
+from gnep_jax._results.message import names_a_variable
+from gnep_jax._solvers.status import Status
 
 RESIDUALS = ("feasibility", "stationarity", "complementarity")
 COUNTS = (
@@ -53,7 +55,9 @@ def encode(solution: Any) -> tuple[Header, Arrays]:
         arrays |= {name: getattr(trail, field) for field, name in TRAIL.items()}
         arrays |= {f"history.{name}": trail.y[..., rows] for name, rows in columns.items()}
         arrays |= {f"history.{name}": trail.residuals[..., k] for k, name in enumerate(RESIDUALS)}
-    header = {"version": version_for(layout), **describe(layout)}
+    # Version 3 added a status, and variables as culprits.
+    is_new = (arrays["status"] == Status.SADDLE) | names_a_variable(layout, arrays["culprit"])
+    header = {"version": 3 if np.any(is_new) else version_for(layout), **describe(layout)}
     if hasattr(solution, "complete"):
         header |= {"complete": solution.complete, "obstacle": solution._obstacle}
     if solution._labels is not None:

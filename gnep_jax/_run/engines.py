@@ -3,11 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -15,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._backends import choice
+from gnep_jax._backends.compiled import Outermost
+from gnep_jax._backends.llvm.custom_call import CustomCall
+from gnep_jax._backends.llvm.routine import Routine
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.compiling import Outermost
 from gnep_jax._common.namespaces import JAX_SINGLE
-from gnep_jax._common.native.custom_call import CustomCall
-from gnep_jax._common.native.routine import Routine
-from gnep_jax._common.xla import one_kernel
+from gnep_jax._common.threads import on_every_core
+from gnep_jax._jaxpr.traced import Traced
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.memory import BUDGET
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.cases import by_axis, overwrite, take
-from gnep_jax._run.fusion import fits_one_kernel
 from gnep_jax._run.plan import Plan
 from gnep_jax._run.program import run
 from gnep_jax._solvers.status import Status
@@ -42,43 +39,12 @@ def _joined(parts: list[Solution]) -> Solution:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-@cache
-def _threads() -> tuple[ThreadPoolExecutor, int]:
-    usable = (
-        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    )
-    return ThreadPoolExecutor(len(usable), "gnep_jax"), len(usable)
-
-
-def _on_every_core(work: Callable[[int, int], Any], cases: int, most: int) -> list[Any]:
-    """`work(first, count)` for blocks that cover the cases. The calling thread takes its share."""
-    pool, workers = _threads()
-    share = min(most, math.ceil(cases / (2 * workers)))
-    firsts = range(0, cases, share)
-    left, results = iter(firsts), {}
-
-    def take_blocks() -> None:
-        try:
-            for first in left:
-                results[first] = work(first, min(share, cases - first))
-        finally:
-            deque(left, 0)  # an error or an interrupt stops the other threads too
-
-    helpers = [pool.submit(take_blocks) for _ in range(min(workers, len(firsts)) - 1)]
-    take_blocks()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-    return [results[first] for first in firsts]
-
-
 class Native:
     """A small game in machine code, which serves single solves and every kind of batch."""
 
-    def __init__(self, layout: Layout, closed: Any, ones: Any) -> None:
-        """`closed` is the jaxpr of a solve with weights. `ones` serve if none are given."""
-        self._layout, self._jaxpr, self._ones = layout, closed, ones
-        self._routine = Routine(closed)
+    def __init__(self, layout: Layout, solve: Traced, routine: Routine, ones: Any) -> None:
+        """`routine` is `solve` compiled. It takes weights, and `ones` serve if none are given."""
+        self._layout, self._solve, self._routine, self._ones = layout, solve, routine, ones
 
     def one(self, request: Any, parameters: Parameters) -> Solution:
         fields = self._routine.one(self._inputs(request, parameters))
@@ -86,15 +52,17 @@ class Native:
 
     def many(self, requests: np.ndarray, parameters: Parameters) -> Solution:
         run, fields = self._routine.many(self._inputs(requests, parameters), len(requests))
-        _on_every_core(run, len(requests), _NATIVE_BLOCK)
+        on_every_core(run, len(requests), _NATIVE_BLOCK)
         return self._solution(fields, parameters)
 
-    def traced(self, request: Any, parameters: Parameters) -> Solution:
-        return self._solution(self._custom_call(self._inputs(request, parameters)), parameters)
+    def traced(self, request: Any, parameters: Parameters) -> Solution | None:
+        if (call := self._custom_call) is None:
+            return None
+        return self._solution(call(self._inputs(request, parameters)), parameters)
 
     @cached_property
-    def _custom_call(self) -> CustomCall:
-        return CustomCall(self._routine, self._jaxpr)
+    def _custom_call(self) -> CustomCall | None:
+        return choice.under_jit(self._routine, self._solve)
 
     def _inputs(self, request: Any, parameters: Parameters) -> tuple[Any, ...]:
         args, captured, weights = parameters
@@ -118,7 +86,7 @@ class Sequential:
         layout = plan.traced_game.layout
         self.numbers = (layout.variable_layout.size + layout.constraints.size) * (1 + plan.history)
         # Never interpreted, so that even the last digits do not depend on how cases are chunked.
-        self.program = Outermost(self._block, one_kernel if fits_one_kernel(plan) else None, 0)
+        self.program = Outermost(self._block, interprets=False)
         self.ready = False
 
     def __call__(self, requests: np.ndarray, parameters: Parameters) -> Solution:
@@ -138,7 +106,7 @@ class Sequential:
         if not self.ready:
             work(0, 0)  # compile here, not in every thread at once
             self.ready = True
-        return _joined(_on_every_core(work, len(requests), width))
+        return _joined(on_every_core(work, len(requests), width))
 
     def _block(self, count: Array, requests: Array, parameters: Parameters) -> Solution:
         def solve_case(case: Array, results: Solution) -> Solution:

@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from gnep_jax._backends import choice
+from gnep_jax._backends.compiled import Outermost
+from gnep_jax._backends.process import refuse_if_forked
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.compiling import Outermost
 from gnep_jax._common.namespaces import JAX_SINGLE
-from gnep_jax._common.native.assembly import UnsuitableError
-from gnep_jax._common.native.custom_call import is_callable
-from gnep_jax._common.process import refuse_if_forked
 from gnep_jax._common.progress import waiting
-from gnep_jax._common.xla import is_tuned, one_kernel
+from gnep_jax._jaxpr.traced import trace
+from gnep_jax._jaxpr.walk import widest
 from gnep_jax._kkt.traced_game import Parameters
+from gnep_jax._linear.choice import DenseSolver, as_linear_solver
+from gnep_jax._linear.direct import SMALL
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.cases import by_axis, tabled, take
 from gnep_jax._run.engines import Native, Sequential, Vectorised
-from gnep_jax._run.fusion import fits_one_kernel, is_small
 from gnep_jax._run.plan import Plan
 from gnep_jax._run.program import run
 
-_log = logging.getLogger("gnep_jax")
+_MOST_NATIVE_NUMBERS = 4096  # in any one array: beyond this, XLA's libraries and threads pay
 
 
 class Kernel:
@@ -38,7 +37,7 @@ class Kernel:
         self._run = jax.jit(standard(partial(run, plan, xp=JAX_SINGLE)))
         self._single: Outermost | None = None
         self._native: Native | None = None
-        self.may_be_native = is_tuned() and is_small(plan) and not (plan.history or plan.verbose)
+        self.may_be_native = choice.is_tuned() and _suits_native_code(plan)
         # Weights of 1 stand in for none, so that one program serves every call.
         self._weights = None
         if self.may_be_native:
@@ -54,9 +53,7 @@ class Kernel:
         if native := self._native or self.native(request, parameters):
             return native.one(request, parameters)
         if self._single is None:
-            self._single = Outermost(
-                self._run, one_kernel if fits_one_kernel(self._plan) else None, 0
-            )
+            self._single = Outermost(self._run, interprets=False)
         return _as_asked(self._single(request, self._weighted(parameters)), parameters)
 
     @waiting()
@@ -86,10 +83,10 @@ class Kernel:
 
     def traced(self, request: Any, parameters: Parameters) -> Solution:
         """One solve under `jit` or `vmap`."""
-        if is_callable() and (native := self.native(request, parameters)):
-            with suppress(UnsuitableError):
-                return native.traced(request, parameters)
-        return run(self._plan, request, parameters)
+        is_callable = self.may_be_native and choice.may_call_native_code()
+        native = self.native(request, parameters) if is_callable else None
+        solution = None if native is None else native.traced(request, parameters)
+        return run(self._plan, request, parameters) if solution is None else solution
 
     def _weighted(self, parameters: Parameters) -> Parameters:
         is_given = parameters.weights is not None
@@ -99,16 +96,25 @@ class Kernel:
         """The plan in machine code, compiled now if it suits that."""
         if self._native is not None or not self.may_be_native:
             return self._native
-        with waiting():
-            closed = standard(jax.make_jaxpr(self._run))(request, self._weighted(parameters))
-            try:
-                self._native = Native(self._plan.traced_game.layout, closed, self._weights)
-            except UnsuitableError as error:
-                _log.info("This game is left to XLA, since %s.", error)
-            except Exception:  # a fault of ours, which must not cost the user the answer
-                _log.warning("This game is left to XLA. Please report why:", exc_info=True)
+        if choice.compiles_natively:
+            with waiting():
+                solve = standard(trace)(self._run, request, self._weighted(parameters))
+                if routine := choice.native_code(solve):
+                    layout = self._plan.traced_game.layout
+                    self._native = Native(layout, solve, routine, self._weights)
         self.may_be_native = self._native is not None
         return self._native
+
+
+def _suits_native_code(plan: Plan) -> bool:
+    """Whether dispatching its operations one by one would cost more than doing them."""
+    traced_game, layout = plan.traced_game, plan.traced_game.layout
+    n, m = layout.variable_layout.size, layout.constraints.size
+    is_dense = as_linear_solver(plan.solver.linear_solver) in (None, DenseSolver())
+    if plan.history or plan.verbose or jax.default_backend() != "cpu" or not is_dense or n > SMALL:
+        return False
+    widths = (widest(program.function) for program in traced_game.programs())
+    return max(n * m, *widths) <= _MOST_NATIVE_NUMBERS
 
 
 def kernel_for(plan: Plan, lean: bool) -> Kernel:

@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from gnep_jax._common.arrays import as_floats, float_dtype, is_traced, whole_number
+from gnep_jax._common.arrays import as_floats, float_dtype, whole_number
 from gnep_jax._common.caller import warn
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.layout import Layout
+from gnep_jax._kkt.memory import check_fits
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._kkt.tracing import trace
 from gnep_jax._linear.abstract import AbstractLinearSolver
 from gnep_jax._model.aliases import Point, PyTree, Scalar, Weights
 from gnep_jax._model.game import Game
-from gnep_jax._results.solution import Solution
+from gnep_jax._results.solution import Solution, Tally
+from gnep_jax._run.credit import warn_if_broken
 from gnep_jax._solvers.methods.abstract import AbstractSolver
 from gnep_jax._solvers.methods.hala import HALA
 from gnep_jax._solvers.state import Request
@@ -25,6 +28,7 @@ from gnep_jax._solvers.termination import default_tolerance
 
 DEFAULT_SOLVER = HALA()
 DEFAULT_MAX_STEPS = 1000
+_COPIES_OF_HISTORY = 2  # the solver's own, and the one that it returns
 
 
 class Plan(NamedTuple):
@@ -87,6 +91,7 @@ def prepare(
 ) -> Job:
     if solver is not DEFAULT_SOLVER:
         _check_solver(solver)
+        warn_if_broken(solver, float_dtype())
     traced_game, parameters = trace(game, args, variational, weights)
     if traced_game.dtype.itemsize < 8:
         _mention_float64()
@@ -104,7 +109,21 @@ def prepare(
         raise ValueError("`history=True` needs a concrete `max_steps`: it sizes the record.")
     # Beside the steps, each attempt records its start.
     plan = Plan(traced_game, solver, max_steps + 16 if history else 0, False, bool(verbose))
+    if history:
+        check_fits(
+            _COPIES_OF_HISTORY * solution_bytes(plan),
+            f"A history of {max_steps:,} steps",
+            "Lower `max_steps`, which sizes it, or drop `history`.",
+        )
     return Job(plan, parameters, tol, max_steps)
+
+
+def solution_bytes(plan: Plan) -> int:
+    layout = plan.traced_game.layout
+    n, m = layout.variable_layout.size, layout.constraints.size
+    players = layout.variable_layout.players
+    floats = 2 * n + m + 2 * players + 4 + plan.history * (n + m + players + 4)
+    return floats * plan.traced_game.dtype.itemsize + 4 * (len(Tally) + 3 * plan.history)
 
 
 def _check_solver(solver: Any) -> None:

@@ -56,9 +56,9 @@ def _solve(plan: Plan, system: System, request: Any) -> Solution:
 def _stored(system: System, culprit: Culprit) -> Any:
     """As one number, which is how `Tally.CULPRIT` and the solution file hold it."""
     xp, (kind, index) = system.xp, culprit
+    code = xp.select((kind == Blame.PLAYER) | (kind == Blame.RAY), system.m + index, -2 - index)
+    code = xp.select(kind == Blame.CONSTRAINT, index, code)
     code = xp.select(
-        kind == Blame.CONSTRAINT,
-        index,
-        xp.select(kind == Blame.PLAYER, system.m + index, -2 - index),
+        kind == Blame.VARIABLE, system.m + system.variable_layout.players + index, code
     )
     return xp.select(kind == Blame.NOTHING, -1, code)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.compiling import Compiled
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.memory import map_in_slices
 from gnep_jax._kkt.system import System, Values

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.process import refuse_if_forked
+from gnep_jax._backends.choice import is_tuned
+from gnep_jax._backends.process import refuse_if_forked
 from gnep_jax._common.progress import waiting
-from gnep_jax._common.xla import is_tuned
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._linear.choice import SPARSITY_PAYS, STRUCTURE_PAYS
 from gnep_jax._results.solution import Solution, Tally

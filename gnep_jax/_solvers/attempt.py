@@ -105,7 +105,7 @@ def advance(
     finishes = (phase == Phase.ACTIVE_SET) | (
         (phase != Phase.START) & (now.move.outcome == Outcome.NEAR)
     )
-    return xp.when(finishes, partial(_active_set, problem, now, point, may_step), now)
+    return xp.when(finishes, partial(_active_set, problem, strategy, now, point, may_step), now)
 
 
 def predict(
@@ -144,7 +144,7 @@ def _start(problem: Problem, strategy: Strategy, now: Pass, point: Point) -> Pas
     first_phase = xp.select(
         is_first & problem.predicts, Phase.BEFORE_PREDICTOR_CORRECTOR, Phase.BEFORE_MAIN
     )
-    main = Place(first_phase, start.off_bounds(problem, move.trial))
+    main = Place(first_phase, start.off_bounds(problem, move.trial, point.is_finite))
     is_near = move.outcome == Outcome.NEAR
     here = Place(xp.select(is_near, Phase.ACTIVE_SET, Phase.START), move.trial)
     attempt = attempt._replace(
@@ -175,7 +175,7 @@ def _begin_main(problem: Problem, strategy: Strategy, now: Pass, point: Point) -
         return attempt._replace(interior=state, baseline=baseline)
 
     def with_homotopy() -> Attempt:
-        baseline = runaway.baseline_at(problem.system, point.scales, length)
+        baseline = runaway.baseline_at(point, point.scales, length)
         state, trial = homotopy.init(problem, baseline, point, strategy.number)
         return attempt._replace(
             next=Place(Phase.HOMOTOPY, trial), homotopy=state, baseline=baseline
@@ -225,9 +225,16 @@ def _after_main(
     return attempt._replace(next=place, fallback=place, active_set=new_try)
 
 
-def _active_set(problem: Problem, now: Pass, point: Point, may_step: Flag) -> Pass:
+def _active_set(
+    problem: Problem, strategy: Strategy, now: Pass, point: Point, may_step: Flag
+) -> Pass:
     xp, attempt = problem.xp, now.attempt
-    state, move = active_set.step(problem, attempt.baseline, attempt.active_set, point, may_step)
+    # Its first step is checked, and every step once a saddle has drawn an attempt in.
+    must_descend = attempt.active_set.is_handed_over | strategy.after_saddle
+    must_descend &= attempt.fallback.phase == Phase.INTERIOR
+    state, move = active_set.step(
+        problem, attempt.baseline, attempt.active_set, point, may_step, must_descend
+    )
     gives_up = move.outcome == Outcome.GAVE_UP
     if problem.predicts:
         is_slow = (attempt.fallback.phase == Phase.PREDICTOR_CORRECTOR) & (

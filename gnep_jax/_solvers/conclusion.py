@@ -3,10 +3,11 @@
 | it ended | next |
 |---|---|
 | at a KKT point that leaves no doubt | the solve is done |
+| at a saddle, or where only rounding meets the conditions | count its vote, and restart |
 | at a KKT point with flat variables | scan them, and stop if nothing is better |
 | where a function is not finite | scan every variable |
 | stalled where a cost is flat or concave | scan those variables |
-| otherwise, or at a player's saddle | count its vote, and restart unless that settles the verdict |
+| otherwise | count its vote, and restart unless that settles the verdict |
 """
 
 from __future__ import annotations
@@ -16,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnep_jax._kkt.shapes import ByVariable, Count, Flag, VariableMask
+from gnep_jax._kkt.shapes import ByVariable, Count, Flag, Scalar, VariableMask
 from gnep_jax._linear import curvature
-from gnep_jax._solvers import convexity, failure, history, restarts, verdict
+from gnep_jax._solvers import convexity, failure, history, restarts, saddle, verdict
 from gnep_jax._solvers.attempt import Attempt, Phase, Place
 from gnep_jax._solvers.failure import Blame, Culprit
 from gnep_jax._solvers.history import Answer
@@ -33,6 +34,7 @@ from gnep_jax._solvers.strategy import Strategy
 from gnep_jax._solvers.verdict import Verdict
 
 _SCANNED_ATTEMPTS = 4  # a stall leads to a scan only in the first so many
+_TELLING_ATTEMPTS = 2  # after so many failures, their verdict is reported and not STEP_LIMIT
 
 
 class Search(NamedTuple):
@@ -44,6 +46,7 @@ class Search(NamedTuple):
     verdict: Verdict
     best: Answer
     done: Flag
+    deadline: Scalar  # the step at which the attempt must give way to the next
 
 
 class _Finding(NamedTuple):
@@ -53,7 +56,7 @@ class _Finding(NamedTuple):
     culprit: Culprit
     votes: Flag
     is_answer: Flag  # a KKT point that leaves no doubt
-    at_saddle: Flag
+    better: ByVariable  # from a saddle, a point that its player prefers
     suspects: VariableMask  # the variables to scan, if any
     is_final: Flag = np.False_  # no other attempt can do better
 
@@ -62,13 +65,19 @@ def strategy_of(problem: Problem, search: Search) -> Strategy:
     return search.strategy or restarts.first_strategy(problem)
 
 
-def after_pass(problem: Problem, search: Search, point: Point, phase: Count, move: Move) -> Search:
-    """`phase` is the one for which `point` was evaluated."""
+def after_pass(
+    problem: Problem, search: Search, point: Point, phase: Count, move: Move, steps: Count
+) -> Search:
+    """`phase` is the one for which `point` was evaluated, and `steps` have been taken in all."""
     xp = problem.xp
+    is_out = move.outcome == Outcome.OUT_OF_STEPS
+    is_stopped = is_out & (steps >= problem.request.max_steps)
     converged = move.outcome == Outcome.CONVERGED
-    has_ended = converged | (move.outcome == Outcome.FAILED)
+    has_ended = converged | (move.outcome == Outcome.FAILED) | (is_out & ~is_stopped)
     if problem.lean:
-        is_clear = xp.when(converged, partial(_leaves_no_doubt, problem, point, move), np.False_)
+        is_clear = xp.when(
+            converged, partial(_leaves_no_doubt, problem, search.attempt, point), np.False_
+        )
         status = xp.select(is_clear, Status.CONVERGED, Status.STALLED)
         search = search._replace(
             verdict=search.verdict._replace(status=status), done=np.False_ | has_ended
@@ -80,12 +89,14 @@ def after_pass(problem: Problem, search: Search, point: Point, phase: Count, mov
         search = xp.when(phase == Phase.SCAN, partial(_scan_step, problem, search, point), search)
         assert search.scan is not None
         has_ended |= (phase == Phase.SCAN) & search.scan.is_over
-        search = xp.when(has_ended, partial(_conclude, problem, search, point, phase, move), search)
+        search = xp.when(
+            has_ended, partial(_conclude, problem, search, point, phase, move, steps), search
+        )
 
-    # A saddle that an earlier attempt found is still a KKT point.
-    is_stopped = move.outcome == Outcome.OUT_OF_STEPS
+    # More steps are no remedy once several attempts have failed, and a saddle is worth knowing.
     status = search.verdict.status
-    status = xp.select(is_stopped & (status != Status.CONVERGED), Status.STEP_LIMIT, status)
+    is_told = (status == Status.SADDLE) | (strategy_of(problem, search).number >= _TELLING_ATTEMPTS)
+    status = xp.select(is_stopped & ~is_told, Status.STEP_LIMIT, status)
     return search._replace(
         verdict=search.verdict._replace(status=status), done=search.done | is_stopped
     )
@@ -101,7 +112,9 @@ def _scan_step(problem: Problem, search: Search, point: Point) -> Search:
     return going_to(search._replace(scan=state), Place(Phase.SCAN, trial))
 
 
-def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move: Move) -> Search:
+def _conclude(
+    problem: Problem, search: Search, point: Point, phase: Count, move: Move, steps: Count
+) -> Search:
     xp = problem.xp
     strategy = strategy_of(problem, search)
     is_scan = phase == Phase.SCAN
@@ -110,7 +123,7 @@ def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move
     finding = xp.cond(
         is_scan,
         partial(_scan_finding, problem, scanned),
-        partial(_attempt_finding, problem, strategy, point, growth, phase, move),
+        partial(_attempt_finding, problem, search, point, growth, move, phase),
     )
 
     counted = verdict.count(
@@ -124,15 +137,13 @@ def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move
         | (finding.votes & (verdict.is_settled(counted) | is_last))
     )
 
-    # The last point is the answer where it is the evidence, or where a saddle has been escaped.
-    is_evidence = (finding.status == Status.INFEASIBLE) | (
-        finding.status == Status.MULTIPLIERS_UNBOUNDED
-    )
-    is_evidence = (is_evidence | (search.verdict.status == Status.CONVERGED)) & (
-        counted.status == finding.status
+    # The last point is the answer where it is the evidence.
+    is_evidence = (finding.status >= Status.INFEASIBLE) & (finding.status < Status.NON_FINITE)
+    is_evidence &= (
+        finding.votes & (counted.status == finding.status) & (move.outcome != Outcome.CONVERGED)
     )
     last = history.answer(point, search.best.found_in, -1.0)
-    best = xp.select((move.outcome == Outcome.FAILED) & is_evidence, last, search.best)
+    best = xp.select(is_evidence, last, search.best)
     # A point on a plateau gives way to any other.
     best = best._replace(
         rank=xp.select(is_scan & finding.votes & ~finding.is_answer, np.inf, best.rank)
@@ -148,11 +159,15 @@ def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move
     def restart() -> Search:
         moved = is_scan & scanned.has_moved
         length = search.attempt.baseline.length
-        ending = restarts.Ending(
-            point, length, finding.at_saddle, counted.saddles, moved, scanned.best
-        )
+        better = xp.select(moved, scanned.best, finding.better)
+        at_saddle = np.False_ | (finding.status == Status.SADDLE)
+        ending = restarts.Ending(point, length, at_saddle, counted.saddles, moved, better)
         following, attempt = restarts.restart(problem, strategy, ending)
-        return search._replace(attempt=attempt, strategy=following)
+        finish = attempt.active_set._replace(has_drifted=search.attempt.active_set.has_drifted)
+        attempt = attempt._replace(active_set=finish)
+        return search._replace(
+            attempt=attempt, strategy=following, deadline=restarts.deadline(problem, steps)
+        )
 
     if not problem.restarts:
         return xp.when(~done, begin_scan, search)
@@ -160,32 +175,65 @@ def _conclude(problem: Problem, search: Search, point: Point, phase: Count, move
 
 
 def _attempt_finding(
-    problem: Problem, strategy: Strategy, point: Point, growth: Growth, phase: Count, move: Move
+    problem: Problem, search: Search, point: Point, growth: Growth, move: Move, phase: Count
 ) -> _Finding:
-    xp, failed = problem.xp, np.False_ | (move.outcome == Outcome.FAILED)
-    shift = _missing_curvature(problem, point, move, failed | problem.solver.rescue)
-    is_concave = shift > curvature.tolerance(problem.system.dtype)
-    at_saddle = ~failed & is_concave.any()
-    most_concave = Culprit(Blame.PLAYER, problem.system.layout.variables.max(shift).argmax())
-    status, culprit = xp.when(
-        failed,
-        partial(failure.classify, problem, point, growth, is_concave.any()),
-        (Status.CONVERGED, xp.select(at_saddle, most_concave, Culprit())),
+    return problem.xp.cond(
+        move.outcome == Outcome.CONVERGED,
+        partial(_kkt_point_finding, problem, search.attempt, point, growth),
+        partial(
+            _failure_finding, problem, strategy_of(problem, search), point, growth, move, phase
+        ),
     )
 
-    is_flat = point.is_flat
-    is_doubted = ~failed & ~at_saddle & is_flat.any()
-    suspects = is_flat & is_doubted
+
+def _kkt_point_finding(
+    problem: Problem, attempt: Attempt, point: Point, growth: Growth
+) -> _Finding:
+    xp, owner = problem.xp, problem.xp.asarray(problem.system.layout.variables.owner)
+    status, culprit, better = Status.CONVERGED, Culprit(), point.x
+    if problem.corrects_curvature:
+        point = saddle.in_current_units(problem, point)
+        doubts = saddle.doubts(problem, point, attempt.active_set.steps)
+        found = saddle.Finding(np.False_, np.int32(0), point.x)
+        found = xp.when(doubts.any, partial(saddle.examine, problem, point, doubts), found)
+        at_saddle = Status.SADDLE, Culprit(Blame.PLAYER, found.player)
+        status, culprit = xp.select(found.is_saddle, at_saddle, (status, culprit))
+        better = found.better
+
+    faded = growth.has_faded
+    lost = xp.when(faded.any(), partial(failure.lost_in_rounding, problem, point, faded), faded)
+    lost |= point.is_flat & growth.is_remote
+    player = owner[lost.argmax()]
+    has_cost = xp.asarray(problem.system.variable_layout.has_cost)[player]
+    ran_off = Status.UNBOUNDED, Culprit(xp.select(has_cost, Blame.PLAYER, Blame.RAY), player)
+    status, culprit = xp.select(lost.any(), ran_off, (status, culprit))
+
+    is_kkt = np.False_ | (status == Status.CONVERGED)
+    suspects = point.is_flat & is_kkt
+    return _Finding(status, culprit, ~suspects.any(), is_kkt & ~suspects.any(), better, suspects)
+
+
+def _failure_finding(
+    problem: Problem, strategy: Strategy, point: Point, growth: Growth, move: Move, phase: Count
+) -> _Finding:
+    xp, constraints = problem.xp, problem.constraints
+    compliance = constraints.masked(move.compliance, np.inf)
+    matrix = NewtonSystem(point.linear, constraints, compliance, point.scales, point.projection)
+    shift = convexity.missing_curvature(problem, point, matrix.terms)
+    is_concave = shift > curvature.tolerance(problem.system.dtype)
+    status, culprit = failure.classify(problem, point, growth, is_concave.any())
+
+    suspects = xp.zeros_like(point.x) > 0
     if problem.restarts:
         is_stuck = (
             (status == Status.STALLED) & ~strategy.homotopy & (strategy.number < _SCANNED_ATTEMPTS)
         )
         is_stuck &= not problem.has_stages  # a scan would break the dynamics
         starts_outside = ~point.is_finite & (phase == Phase.BEFORE_MAIN)
-        suspects |= (is_flat | is_concave | ~point.is_finite) & failed & (is_stuck | starts_outside)
-    return _Finding(
-        status, culprit, ~is_doubted, ~failed & ~at_saddle & ~is_doubted, at_saddle, suspects
-    )
+        suspects = (point.is_flat | is_concave | ~point.is_finite) & (is_stuck | starts_outside)
+    # Where full steps end says nothing about the game.
+    votes = np.False_ | ~strategy.full_steps
+    return _Finding(status, culprit, votes, np.False_, point.x, suspects & votes)
 
 
 def _scan_finding(problem: Problem, state: scan.State) -> _Finding:
@@ -196,22 +244,20 @@ def _scan_finding(problem: Problem, state: scan.State) -> _Finding:
     nothing_is_finite = ~state.has_moved & xp.isinf(state.costs).all()
     no_suspects = xp.zeros_like(state.moves)
     return _Finding(
-        status, Culprit(), state.origin_passed, is_answer, np.False_, no_suspects, nothing_is_finite
+        status,
+        Culprit(),
+        state.origin_passed,
+        is_answer,
+        state.origin,
+        no_suspects,
+        nothing_is_finite,
     )
 
 
-def _leaves_no_doubt(problem: Problem, point: Point, move: Move) -> Flag:
-    """Whether a KKT point is no saddle, and lies on no plateau."""
-    shift = _missing_curvature(problem, point, move, problem.solver.rescue)
-    return ~((shift > curvature.tolerance(problem.system.dtype)) | point.is_flat).any()
-
-
-def _missing_curvature(problem: Problem, point: Point, move: Move, wanted: Flag) -> ByVariable:
-    def test() -> ByVariable:
-        compliance = problem.constraints.masked(move.compliance, np.inf)
-        matrix = NewtonSystem(
-            point.linear, problem.constraints, compliance, point.scales, point.projection
-        )
-        return convexity.missing_curvature(problem, point, matrix.terms)
-
-    return problem.xp.when(wanted, test, problem.xp.zeros_like(point.x))
+def _leaves_no_doubt(problem: Problem, attempt: Attempt, point: Point) -> Flag:
+    """Whether a KKT point needs none of the tests of `_kkt_point_finding`."""
+    is_doubted = (point.is_flat | Growth(point, attempt.baseline).has_faded).any()
+    if problem.corrects_curvature:
+        point = saddle.in_current_units(problem, point)
+        is_doubted |= saddle.doubts(problem, point, attempt.active_set.steps).any
+    return ~is_doubted

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnep_jax._common.arrays import is_traced
+from gnep_jax._jaxpr.transformations import is_traced
+from gnep_jax._kkt.properties import has_affine_constraints
 from gnep_jax._kkt.shapes import ByConstraint, ByRow, ByVariable, RowMask, VariableMask
 from gnep_jax._kkt.system import System
 
@@ -34,6 +36,8 @@ class Constraints:
         self.m = system.m
         self.dtype = system.dtype
         self.eps = system.eps
+        game = system.traced_game
+        self.are_affine: bool = game.cached("affine", partial(has_affine_constraints, game))
         below, above, _ = domains.bounded
         self._is_masked = masked or is_traced((below, above))
         self.sides: list[Side] = []

@@ -74,6 +74,7 @@ def _init(problem: Problem) -> Search:
         verdict=verdict.init(problem),
         best=history.no_answer(problem),
         done=np.False_,
+        deadline=restarts.deadline(problem),
     )
 
 
@@ -120,7 +121,7 @@ def _full_pass(
     xp = problem.xp
     strategy = conclusion.strategy_of(problem, search)
     phase, trial = search.attempt.next
-    may_step = counts.steps < problem.request.max_steps
+    may_step = counts.steps < search.deadline
     is_active_set = phase == Phase.ACTIVE_SET
 
     # Examine the point, and let the phases move on from it.
@@ -137,6 +138,7 @@ def _full_pass(
         pull=pull,
         lengths_are_open=np.False_ | (phase == Phase.START),
         must_test=is_active_set | ~may_step,
+        allows_noise=is_active_set & search.attempt.active_set.is_at_noise,
     )
     after, move, report, mover = attempt.advance(problem, strategy, search.attempt, point, may_step)
 
@@ -163,6 +165,6 @@ def _full_pass(
     counts = counts.with_pass(move.stepped, stepping_part).with_report(problem, report)
 
     search = conclusion.after_pass(
-        problem, search._replace(attempt=after, best=best), point, phase, move
+        problem, search._replace(attempt=after, best=best), point, phase, move, counts.steps
     )
     return search, counts, _Entry(record, is_recorded, move.stepped, mover, move.fraction)

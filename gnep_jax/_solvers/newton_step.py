@@ -24,6 +24,8 @@ from gnep_jax._solvers.constraints import Constraints
 from gnep_jax._solvers.scaling import Scales, players_costs
 
 LEAST_DAMPING = 100  # times ε: a singular matrix still gives a step
+# A power of ε, 1e-10: with it, rounding errors move no point along a continuum of equilibria.
+FINISH_DAMPING = 0.64
 
 
 class Iterate(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,7 @@ def examine(
     pull: ByVariable | float,
     lengths_are_open: Flag,
     must_test: Flag,
+    allows_noise: Flag,
 ) -> Point:
     """Renew the units, and apply the stopping test.
 
@@ -95,6 +97,7 @@ def examine(
         pull: what the homotopy adds to the gradient.
         lengths_are_open: some lengths are still 0, and the terms are to leave them so.
         must_test: even a lean solve, which tests only the points that it may return, needs it.
+        allows_noise: Newton's method has tried in vain to make the negligible variables exact.
     """
     xp, system, constraints = problem.xp, problem.system, problem.constraints
     x, values, tol = trial.x, linear.values, problem.request.tol
@@ -108,7 +111,8 @@ def examine(
     residual = residuals.max()
 
     def stopping_test() -> Errors:
-        curvature, slope = linear.row_sums(abs(x))
+        sizes = xp.when(allows_noise, partial(termination.sizes_with_noise, system, x), abs(x))
+        curvature, slope = linear.row_sums(sizes)
         at_x = terms._replace(curvature=curvature, slope=slope)
         return termination.errors(system, values, x, y, at_x)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gnep_jax._kkt.shapes import ByConstraint, ByVariable
+from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Scalar
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._linear.choice import chosen, is_narrow_aggregative
 from gnep_jax._linear.direct import SMALL
@@ -41,6 +41,7 @@ class Problem:
         kind = ClassicalSchedule if solver._has_penalty_rule else AdaptiveSchedule
         self.schedule: Schedule = kind(solver, self.constraints)
         self.restarts = solver.rescue and not lean
+        self.corrects_curvature = solver.rescue and bool(system.variable_layout.has_cost.any())
         self.has_stages = system.traced_game.stages is not None
         # Predictor-corrector steps pay where many inequalities would each cut a step short.
         is_sparse = self.linear_solver._keeps_multipliers and not is_narrow_aggregative(system)
@@ -56,6 +57,17 @@ class Problem:
         if system.domains.has_projection:
             # So is what a projection, guarded against a root of 0, makes of 0.
             self.start = xp.where((given == 0) & (abs(self.start) < eps**0.75), 0, self.start)
+
+    def unless_signless(self, damping: Scalar) -> ByVariable | Scalar:
+        """No damping for a free variable's equation. It could be written with either sign, and a
+        positive diagonal suits only an equation that rises in its own variable."""
+        system, xp = self.system, self.xp
+        is_condition = ~system.variable_layout.has_cost[system.layout.variables.owner]
+        if not is_condition.any():
+            return damping
+        domains = system.domains
+        is_free = xp.isinf(domains.lower) & xp.isinf(domains.upper) & ~domains.is_projected
+        return xp.where(is_condition & is_free, 0, damping)
 
     def values(self, x: ByVariable, y: ByConstraint) -> Values:
         """On the host the derivatives come too, which spares it the tracing of a second program."""

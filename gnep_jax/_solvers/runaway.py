@@ -10,17 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Flag, Scalar, VariableMask
+from gnep_jax._kkt.shapes import ByConstraint, ByPlayer, ByVariable, Flag, Scalar, VariableMask
 from gnep_jax._kkt.system import System
 from gnep_jax._solvers import scaling
 from gnep_jax._solvers.point import Point
 
 _FAR = -0.2  # 1e3 lengths
+_REMOTE = -0.385  # 1e6 lengths
 _ESCAPED = -1.25  # 4e19 lengths
 _SUSPECT = -0.16  # 3e2: a multiplier that the costs cannot explain
 _LARGEST = -0.42  # 4e6: beyond it, at a feasible point, rounding makes up a KKT point
 _OVERWHELMING = -0.7  # 9e10
 _CERTIFIED_REACH = -0.25  # 8e3 lengths, within which a certificate must rule out every point
+_FADED = 0.6  # 4e-10 of a gradient's first unit: its terms have all but vanished
+_MOVED = 3  # lengths, and no power of ε: a variable within them has not run off
 _PARABOLA_SAFETY = 30  # times the step to a parabola's bottom, since its curvature is an estimate
 
 
@@ -31,20 +34,22 @@ class Baseline(NamedTuple):
     gradient: ByVariable
     multiplier: ByConstraint  # the most that a multiplier should need
     value: ByConstraint
+    costs: ByPlayer
 
 
 def blank(system: System) -> Baseline:
-    ones = (system.xp.ones(size, system.dtype) for size in (system.n, system.n, system.m, system.m))
-    return Baseline(*ones)
+    sizes = system.n, system.n, system.m, system.m, system.variable_layout.players
+    return Baseline(*(system.xp.ones(size, system.dtype) for size in sizes))
 
 
-def baseline_at(system: System, scales: scaling.Scales, length: ByVariable) -> Baseline:
+def baseline_at(point: Point, scales: scaling.Scales, length: ByVariable) -> Baseline:
+    system = point.linear.system
     xp, costs = system.xp, scaling.players_costs(system, scales)
     if system.traced_game.common:  # which can pass one player's costs on to the multipliers of all
         costs = xp.full_like(costs, costs.max())
     value = scales.value[: system.m]
     cost = xp.maximum(scaling.owners_costs(system, costs), scales.cost[: system.m])
-    return Baseline(length, scales.gradient, cost / value, value)
+    return Baseline(length, scales.gradient, cost / value, value, point.linear.values.costs)
 
 
 class Growth:
@@ -68,6 +73,26 @@ class Growth:
     @property
     def is_far(self) -> Flag:
         return (abs(self._point.x) > self._eps**_FAR * self._baseline.length).any()
+
+    @property
+    def is_remote(self) -> VariableMask:
+        return abs(self._point.x) > self._eps**_REMOTE * self._baseline.length
+
+    @property
+    def has_gained(self) -> ByPlayer:
+        return self._point.linear.values.costs < self._baseline.costs
+
+    @property
+    def has_faded(self) -> VariableMask:
+        """The free variables that went out to where their equations have all but vanished."""
+        point, baseline = self._point, self._baseline
+        size = point.terms.curvature + point.terms.objective + point.terms.forces
+        is_faint = (size < self._eps**_FADED * baseline.gradient) & ~point.is_flat
+        ties = self._system.layout.constraints_from("eq", "shared_eq")
+        if ties.any():  # an equality holds a variable even where its multiplier is 0
+            grip = point.linear.transpose_sums(ties / baseline.value) * abs(point.x)
+            is_faint &= grip < self._eps**_FADED
+        return is_faint & (abs(point.x) > _MOVED * baseline.length) & (point.errors.normal == 0)
 
     @property
     def escaped(self) -> VariableMask:

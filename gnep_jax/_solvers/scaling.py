@@ -20,6 +20,7 @@ from gnep_jax._solvers.constraints import Constraints
 
 # Each sweep passes lengths on to the variables that share an equation with one that has a length.
 SWEEPS = 4
+NEGLIGIBLE = 30  # times ε and the largest variable: one that small may be what rounding left of 0
 # Each sweep of the equilibration halves the logarithm of an imbalance. Many more would drive the
 # units apart where a matrix has no exact equilibration, as that of a linear program.
 _EQUILIBRATION_SWEEPS = 5
@@ -63,12 +64,17 @@ def violation(system: System, g: ByConstraint) -> ByConstraint:
 
 
 def lengths_from_neighbours(
-    linear: Linearisation, x: ByVariable, known: ByVariable, terms: TermSizes, is_first: Flag
+    linear: Linearisation,
+    x: ByVariable,
+    known: ByVariable,
+    terms: TermSizes,
+    is_first: Flag,
+    stretches: Flag,
 ) -> ByVariable:
     """How far each variable must move to matter in its equations, or 0 if none of them tells.
 
     That is 1 / Σᵢ (|Jᵢⱼ| / size of equation i), with `terms` for the `known` lengths. A violated
-    constraint stretches the lengths of its variables until a move of one length can meet it.
+    constraint `stretches` the lengths of its variables until a move of one length can meet it.
     """
     system, (gradient, g, _) = linear.system, linear.values
     xp, domains, eps = system.xp, system.domains, system.eps
@@ -91,8 +97,9 @@ def lengths_from_neighbours(
     )
     # A constraint that the start all but touches must not make its variables' lengths vanish.
     found = xp.maximum(inverse(curved + sloped), eps**0.25 * xp.minimum(inverse(curved), 1))
+    found = xp.where(found > NEGLIGIBLE * eps * xp.largest(known), found, 0)
     found = xp.where(found > 0, found, finite(domains.upper - domains.lower))
-    stretch = xp.maximum(finite(stretched / weight), 1)
+    stretch = xp.select(stretches, xp.maximum(finite(stretched / weight), 1), xp.ones_like(x))
     return xp.maximum(known * stretch, xp.where(is_first | (known == 0), found, 0))
 
 
@@ -148,7 +155,8 @@ def at_point(
     system, xp = linear.system, linear.system.xp
 
     def sweep(k: Count, known: ByVariable) -> ByVariable:
-        return lengths_from_neighbours(linear, x, known, term_sizes(linear, y, known), k == 0)
+        terms = term_sizes(linear, y, known)
+        return lengths_from_neighbours(linear, x, known, terms, k == 0, np.True_)
 
     length = complete_lengths(system, x, xp.fori_loop(SWEEPS, sweep, abs(x)))
     g = constraints.values(linear.values.constraints, x)

@@ -16,6 +16,8 @@ class Status(IntEnum):
         UNBOUNDED: a player kept gaining as its variables grew without limit.
         MULTIPLIERS_UNBOUNDED: the constraints were met only as a multiplier grew without limit.
         NON_FINITE: a function or its derivative gave NaN or infinity, or a domain is empty.
+        SADDLE: the KKT conditions hold, but a player is shown not to be at a local minimum, and no
+            attempt found better. Only a solver with `rescue=True` makes that test.
 
     >>> gnep.solve(gnep.problems.load("A.11").game).status == gnep.Status.CONVERGED
     True
@@ -28,6 +30,7 @@ class Status(IntEnum):
     UNBOUNDED = 4
     MULTIPLIERS_UNBOUNDED = 5
     NON_FINITE = 6
+    SADDLE = 7
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -63,9 +66,9 @@ MESSAGES = {
         "and keep logs, roots and ratios defined with a `domain`, such "
         "as Box(0, jnp.inf)."
     ),
+    Status.SADDLE: (
+        "Saddle: the KKT conditions hold, but {culprit} can lower its cost by a small move, and no "
+        "other attempt found a better point. The game may have no equilibrium in pure strategies. "
+        "`verify` shows the better move."
+    ),
 }
-
-SADDLE = (
-    " But the cost of {culprit} curves downwards here, and no other attempt found a better point. "
-    "Use `verify` to see the better move."
-)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Flag, Residuals, Scalar
 from gnep_jax._kkt.system import System, Values
-from gnep_jax._solvers.scaling import TermSizes
+from gnep_jax._solvers.scaling import NEGLIGIBLE, TermSizes
 
 _POLISH = 1e-4  # a solve aims this far below `tol`, if one more step gets it there
 
@@ -60,6 +60,16 @@ def underflow(dtype: np.dtype) -> float:
     return 1e8 * float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
 
 
+def sizes_with_noise(system: System, x: ByVariable) -> ByVariable:
+    """|x|, but a negligible variable counts as so large that the test allows it a negligible error.
+
+    One that is 0 by symmetry has only terms that cancel inside the user's function, out of sight.
+    """
+    noise = NEGLIGIBLE * system.eps * system.xp.largest(x)
+    is_noise = (abs(x) <= noise) & (x != system.domains.lower) & (x != system.domains.upper)
+    return system.xp.where(is_noise, noise / default_tolerance(system.dtype), abs(x))
+
+
 def untested(system: System) -> Errors:
     ones = (system.xp.ones(size, system.dtype) for size in (system.n, system.m, 3))
     return Errors(*ones, system.xp.zeros(system.n, system.dtype))  # type: ignore[call-arg]
@@ -86,12 +96,21 @@ def errors(
         # They count for at most ε^-0.2 times the terms of the player's own cost.
         own = domains.unless_fixed((terms.curvature + terms.objective) * size)
         cap = variables.spread(variables.sum(own)) * system.eps**-0.2
-        scale = scale + xp.minimum(terms.forces, xp.where(cap > 0, cap / size, np.inf))
+        # A variable at 0 has no size, and takes its player's largest.
+        reach = xp.where(size > 0, size, variables.spread(variables.max(size)))
+        alone = variables.spread(variables.max(terms.objective)) * system.eps**-0.2
+        cap = xp.where(cap > 0, cap / reach, xp.where(alone > 0, alone, np.inf))
+        scale = scale + xp.minimum(terms.forces, cap)
 
     # Either the gradient is 0, or the variable lies on the bound that it is pushed against.
     free = relative(gradient, scale)
     room = xp.where(gradient > 0, x - domains.lower, domains.upper - x)
     blocked = domains.unless_fixed(relative(xp.minimum(room, 1 + 2 * size), size))
+    # Where a bound is singular, as 0 is for 0 × √x, one can only come very near it. That is near
+    # enough once the rest of the way is ε³ of the largest variable, and worth ε³ of all the terms.
+    worth = domains.unless_fixed(scale + terms.objective) @ size
+    rest = room * xp.maximum(abs(gradient) / worth, 1 / xp.largest(x))
+    blocked = xp.fmin(blocked, rest / system.eps**3)
     on_bound = domains.is_fixed | (blocked < free)
     error = xp.where(on_bound, blocked, free)
     normal = xp.where(on_bound, -gradient, 0)

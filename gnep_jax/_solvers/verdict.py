@@ -13,7 +13,7 @@ from gnep_jax._solvers.status import Status
 
 # The votes that settle a status, so that the other attempts are spared.
 _ENOUGH = {
-    Status.CONVERGED: 6,  # at a saddle
+    Status.SADDLE: 6,
     Status.STALLED: 7,
     Status.INFEASIBLE: 3,
     Status.UNBOUNDED: 3,
@@ -21,6 +21,8 @@ _ENOUGH = {
 }
 _PATH_VOTE = 2.0  # the end of a path says more about the game than the main method's
 _STALL_VOTE = 0.25  # and a stall says little, unless it ran off
+_RAY_SHARE = 0.25  # conditions with no cost can run off along a ray, and still have a solution
+_LOCAL_SHARE = 0.8  # constraints that are curved may be feasible elsewhere
 _NON_FINITE_VOTE = 0.01  # it wins only if nothing else was seen
 
 _STATUSES = np.arange(len(Status), dtype=np.int32)
@@ -38,7 +40,7 @@ class Verdict(NamedTuple):
 
     @property
     def saddles(self) -> Any:
-        return self.votes[int(Status.CONVERGED)]
+        return self.votes[int(Status.SADDLE)]
 
 
 def init(problem: Problem) -> Verdict:
@@ -52,27 +54,37 @@ def count(
 ) -> Verdict:
     """The verdict with one more attempt counted.
 
-    A KKT point outranks every failure but the escape of a player from it to infinity.
+    A saddle outranks every failure but the escape of a player from it to infinity.
     """
     xp, is_refuted = problem.xp, verdict.saw_feasible_point
     # One feasible point, seen in any attempt, refutes every local finding that there is none.
     status = xp.select(is_refuted & (status == Status.INFEASIBLE), Status.STALLED, status)
-    vote = xp.select(on_path & (status != Status.CONVERGED), _PATH_VOTE, 1.0)
+    # Newton's method can run off from a poor start. A ray tells only if no attempt stalls.
+    is_ray = culprit.kind == Blame.RAY
+    is_stray = is_ray & (verdict.votes[int(Status.STALLED)] > 0)
+    status, culprit = xp.select(is_stray, (Status.STALLED, Culprit()), (status, culprit))
+    vote = xp.select(on_path & (status != Status.SADDLE), _PATH_VOTE, 1.0)
     vote = xp.select(status == Status.STALLED, xp.select(is_far, 1.0, _STALL_VOTE), vote)
+    vote = xp.select(is_ray, vote * _RAY_SHARE, vote)
+    if not problem.constraints.are_affine:
+        vote = xp.select(status == Status.INFEASIBLE, vote * _LOCAL_SHARE, vote)
     vote = xp.select(status == Status.NON_FINITE, _NON_FINITE_VOTE, vote)
     is_this = status == xp.asarray(_STATUSES)
     votes = xp.where(is_this, verdict.votes + vote, verdict.votes)
     votes = xp.where(is_refuted & (int(Status.INFEASIBLE) == _STATUSES), 0, votes)
+
+    # For the same reason, a stall cancels the votes of earlier rays.
+    rested_on_rays = verdict.culprits.kind == int(Blame.RAY)
+    votes = xp.where(rested_on_rays & (status == Status.STALLED), 0, votes)
 
     # Few attempts end right on a kink, so one that did is remembered.
     replaces = is_this & (verdict.culprits.kind != int(Blame.KINK))
     culprits = Culprit(
         *(xp.where(replaces, *pair) for pair in zip(culprit, verdict.culprits, strict=True))
     )
-    stands = (verdict.status == Status.CONVERGED) & (status != Status.UNBOUNDED)
-    leader = xp.select(
-        stands | (status == Status.CONVERGED), Status.CONVERGED, 1 + votes[1:].argmax()
-    )
+    stands = (verdict.status == Status.SADDLE) & (status != Status.UNBOUNDED)
+    leader = xp.select(stands, Status.SADDLE, 1 + votes[1 : int(Status.SADDLE)].argmax())
+    leader = xp.select((status == Status.CONVERGED) | (status == Status.SADDLE), status, leader)
     return Verdict(leader, votes, culprits, is_refuted)
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from gnep_jax._common.arrays import largest
 from gnep_jax._linear.base import finite
+from gnep_jax._verify.allowance import Allowance
 from gnep_jax._verify.problem import Facts, Problem
 from gnep_jax._verify.scan import Outlook
 from gnep_jax._verify.search import Gauge, Sample, State
@@ -20,6 +21,8 @@ from gnep_jax._verify.units import NEAR, violation
 _EXCUSED = 100
 # A variable that weighs less than this beside the player's others is judged as if it did.
 _SLIGHTEST = 1e-6
+# Two measures of a gain agree if they differ by less than this part of it.
+_AGREEMENT = 0.05
 
 
 class Ending(NamedTuple):
@@ -54,6 +57,7 @@ class Baseline(NamedTuple):
     gradient: Array
     constraints: Array
     jacobian: Array  # the size of each entry, at and near the point
+    allowance: Allowance
 
     @staticmethod
     def of(problem: Problem, nearby: Array, tol: Array, max_steps: Array) -> Baseline:
@@ -68,7 +72,8 @@ class Baseline(NamedTuple):
         bend = jnp.abs(gradients - gradients[:1]).max(axis=0) / NEAR
         steepness = jnp.maximum(jnp.abs(gradient), bend)
         gauge = gauge_of(facts, constraints, jacobian @ facts.length, steepness, tol, max_steps)
-        return Baseline(problem, gauge, costs[0], gradient, constraints, jacobian)
+        allowance = Allowance.of(problem, tol)
+        return Baseline(problem, gauge, costs[0], gradient, constraints, jacobian, allowance)
 
     def gain(self, state: State | Ending, centre: Array) -> tuple[Array, Array]:
         """What a search gained, and whether an error of `tol` in the point cannot explain it.
@@ -83,11 +88,19 @@ class Baseline(NamedTuple):
         sharper = (error < noise) & (jnp.abs(integral - difference) <= noise + error)
         gain = jnp.where(sharper, integral, difference) - state.discount
         doubt = jnp.where(sharper, error, noise)
+        # Those bounds on rounding assume the worst. Where the two calls of the cost and the
+        # integral of its gradient agree, and the cost is smooth, the gain is no rounding error.
+        seen = jnp.abs(integral - difference) + error + roughness + self._last_digits(end.cost)
+        is_sure = seen < _AGREEMENT * difference
+        doubt = jnp.where(is_sure, jnp.minimum(doubt, seen), doubt)
         moved = jnp.any(jnp.abs(move) > self.gauge.tol * facts.leeway)
-        excused, leap = jax.vmap(self.excused)(jnp.stack([move, centre - facts.x]))
+        excused, leap = jax.vmap(self.excused, (0, None))(
+            jnp.stack([move, centre - facts.x]), is_sure
+        )
         # After a leap, the gradients at the point say little about the rest of the way.
         leap = jnp.maximum(leap, self.gauge.tol**0.5 * (jnp.abs(self.cost) + jnp.abs(end.cost)))
-        excused = jnp.where((centre != facts.x).any(), jnp.minimum(excused, leap), excused)
+        has_leapt = largest((centre - facts.x) / facts.length) > NEAR
+        excused = jnp.where(has_leapt, jnp.minimum(excused, leap), excused)
         return jnp.where(gain > doubt, gain, 0), moved & (gain > doubt + excused)
 
     def outlook(self, pinned: State, record: Array, own: Array) -> Outlook:
@@ -119,10 +132,23 @@ class Baseline(NamedTuple):
 
     def noise(self, cost: Array) -> Array:
         """The rounding error in the difference of `cost` from that at the point."""
-        size = jnp.abs(self.cost) + jnp.abs(cost) + self._terms() @ self.problem.facts.leeway
-        return 4 * jnp.finfo(cost.dtype).eps * size
+        terms = self._terms() @ self.problem.facts.leeway
+        return self._last_digits(cost) + 4 * jnp.finfo(cost.dtype).eps * terms
 
-    def excused(self, move: Array) -> Array:
+    def _last_digits(self, cost: Array) -> Array:
+        return 4 * jnp.finfo(cost.dtype).eps * (jnp.abs(self.cost) + jnp.abs(cost))
+
+    def excused(self, move: Array, is_sure: Array | bool = False) -> Array:
+        """What an error of `tol` can explain of a move's gain, and rounding unless it `is_sure`."""
+        rounding = jnp.where(is_sure, 0, self.allowance.rounding @ jnp.abs(move))
+        return jnp.minimum(self.first_order_error(move), self.allowance.for_move(move) + rounding)
+
+    def first_order_error(self, move: Array) -> Array:
+        """The error in gradient · move, if each entry of the gradient is off as far as it can be.
+
+        It bounds what is excused. For an ill-conditioned cost it is far too much, since those
+        errors then cancel along the valley.
+        """
         facts, tol, distance = self.problem.facts, self.gauge.tol, jnp.abs(move)
         steepness, terms = jnp.abs(self.gradient), self._terms()
         terms = jnp.maximum(terms, _SLIGHTEST * largest(terms * facts.leeway) / facts.length)

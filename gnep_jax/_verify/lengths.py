@@ -19,7 +19,7 @@ from gnep_jax._common.arrays import largest, when
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._linear.base import finite
 from gnep_jax._verify.problem import Problem, over_players
-from gnep_jax._verify.units import NEAR, Units
+from gnep_jax._verify.units import NEAR, Units, directions
 from gnep_jax._verify.wide import least_moves, over_wide_players
 
 # Each pass carries lengths one equation further. Down a long chain they would dwindle.
@@ -113,7 +113,7 @@ def _room(system: System, x: Array, far: Array) -> Array:
 def _differences(system: System, x: Array, length: Array) -> tuple[Values, Array, Array]:
     """The values at `x`, and how far the gradients and the constraints move over `length`."""
     domains = system.domains
-    moves = _directions(system.n, system.dtype) * (NEAR * length)[None, :]
+    moves = directions(system.n, system.dtype) * (NEAR * length)[None, :]
     # Halfway to a bound at most, since gradients may be infinite on it.
     moves = jnp.clip(moves, ((domains.lower - x) / 2)[None, :], ((domains.upper - x) / 2)[None, :])
     free = jnp.zeros(system.m, system.dtype)
@@ -125,15 +125,6 @@ def _differences(system: System, x: Array, length: Array) -> tuple[Values, Array
 
     values = Values(*(table[0] for table in tables))
     return values, change(tables.gradient, 1), change(tables.constraints, 1)
-
-
-def _directions(size: int, dtype: np.dtype) -> Array:
-    """No move, all variables up and down together, and irregular moves with their opposites."""
-    frequencies = np.sqrt([2, 3, 5]).astype(dtype)[:, None]
-    index = jnp.arange(1, size + 1, dtype=np.uint32)[None, :]
-    waves = jnp.sin(frequencies * (index * index % 8191).astype(dtype))
-    ones = jnp.ones((1, size), dtype)
-    return jnp.concatenate([0 * ones, ones, -ones, waves, -waves])
 
 
 def _least_moves(problem: Problem, longest: Array, by_cost: Array) -> tuple[Array, None]:

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._kkt.member import Departed
-from gnep_jax._kkt.memory import BUDGET, map_in_budget, widest
+from gnep_jax._jaxpr.member import Departed
+from gnep_jax._jaxpr.traced import trace
+from gnep_jax._jaxpr.walk import widest
+from gnep_jax._kkt.memory import BUDGET, map_in_budget
 from gnep_jax._kkt.system import System
 from gnep_jax._verify.units import Units
 
@@ -33,6 +35,7 @@ class Facts(NamedTuple):
     length: Array
     leeway: Array
     drift: Array
+    tilts: Array | None
     on_simplex: Array
     slope: Array
     is_equality: Array
@@ -156,6 +159,7 @@ def facts_of(system: System, units: Units, index: int, width: int, height: int) 
         length=by_variable(units.length, 1),
         leeway=by_variable(units.leeway),
         drift=by_variable(units.drift),
+        tilts=None if units.tilts is None else jax.vmap(by_variable, out_axes=1)(units.tilts),
         on_simplex=by_variable(domains.on_simplex),
         slope=by_constraint(units.slope),
         is_equality=by_constraint(layout.is_equality),
@@ -210,9 +214,9 @@ def _over_group(
     def values(member: Array) -> tuple[Array, Array]:
         return problem(member).values(facts.x[member])
 
-    program = jax.make_jaxpr(jax.vmap(values))(np.arange(count, dtype=np.int32))
+    program = trace(jax.vmap(values), np.arange(count, dtype=np.int32))
     lanes = lanes if width <= _PADDED_WIDTH else 1
-    each = lanes * width * max(widest(program.jaxpr) // count, width, facts.slope.shape[1])
+    each = lanes * width * max(widest(program) // count, width, facts.slope.shape[1])
     each = BUDGET if width > _ALONE else _COPIES * each
     members = jnp.arange(count, dtype=np.int32)
     return map_in_budget(lambda member: respond(problem(member)), members, count, each)

@@ -81,9 +81,10 @@ def respond(problem: Problem, effort: Effort) -> tuple[Array, Response]:
         stayed = jnp.all(jnp.abs(pinned.base.own - x) <= 10 * effort.tol * facts.length)
         stationary = settled[0] & stayed & ~counts[0]
         curves_down, direction = downhill(problem, baseline.gauge, pinned)
-        response = Response(gains[best], counts.any(), unbounded, failed, stationary & ~curves_down)
+        regret = undiscounted(gains[best], states.discount[best])
+        response = Response(regret, counts.any(), unbounded, failed, stationary & ~curves_down)
         before = last.response
-        later = before._replace(regret=gains[best], improves=counts.any(), unbounded=unbounded)
+        later = before._replace(regret=regret, improves=counts.any(), unbounded=unbounded)
         better = counts.any() & (~before.improves | (gains[best] > before.regret))
         found = select(is_first, (move, response), select(better, (move, later), last[-2:]))
 
@@ -109,6 +110,11 @@ def respond(problem: Problem, effort: Effort) -> tuple[Array, Response]:
     nothing = Response(jnp.zeros_like(baseline.cost), no, no, no, no)
     first = _Round(jnp.int32(0), ~no, starts, jnp.zeros(len(starts), bool), x, nothing)
     return jax.lax.while_loop(lambda last: last.wanted, advance, first)[-2:]
+
+
+def undiscounted(gain: Array, discount: Array) -> Array:
+    """Moves are judged net of what a violation can have gained, and reported as the cost's fall."""
+    return jnp.where(gain > 0, gain + discount, 0)
 
 
 def _recentred(baseline: Baseline, centre: Array) -> tuple[Problem, Gauge]:

@@ -208,6 +208,7 @@ class Search:
         size = jnp.maximum(largest(gauge.weight), largest(sample.gradient) / far)
         size = jnp.maximum(jnp.where(size > 0, size, 1), 0.1 * state.size)
         broken = violation(self.facts.is_equality, sample.constraints)
+        stride = largest((sample.own - state.base.own) / problem.length)
         state = state._replace(
             base=sample,
             size=jnp.where(first, size, state.size),
@@ -220,7 +221,11 @@ class Search:
         )
         terms = jnp.maximum(gauge.weight, jnp.abs(multipliers) @ jnp.abs(state.jacobian))
         restoring = state.ending != RUNNING
-        solved = state.stuck | (jnp.all(residual <= 0.1 * gauge.tol * terms) & ~restoring)
+        # Along the valley of an ill-conditioned cost the residual is small far from the minimum.
+        # So the steps must have become short too, for as long as there are steps to spare.
+        at_rest = ((stride <= gauge.tol * far) & ~first) | (2 * state.steps >= gauge.max_steps)
+        allowed = jnp.where(at_rest, 0.1 * gauge.tol, 4 * self.eps) * terms
+        solved = state.stuck | (jnp.all(residual <= allowed) & ~restoring)
 
         change = jnp.abs(multipliers - state.estimate)
         gaps = change / (state.penalty * state.size)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.arrays import as_floats, is_traced
+from gnep_jax._common.arrays import as_floats
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.system import System, Values
 
 # Differences over this share of a length see the curvature that a flat minimum hides.
@@ -23,6 +24,9 @@ class Units(NamedTuple):
     leeway: Array  # for each variable: `tol` times this is the error that is forgiven
     drift: Array  # for each variable: how far its gradient moves over `leeway`
     slope: Array  # for each constraint: how far it moves over `leeway`
+    # For each of a few directions and each variable: how far its gradient moves, with its sign, if
+    # the rivals and what is taken as given are off by `tol` × `leeway`. Only `verify` measures it.
+    tilts: Array | None = None
 
 
 def checked_tolerance(tol: Any, dtype: np.dtype) -> Any:
@@ -63,3 +67,12 @@ def natural_residual(domain: Any, x: Array, gradient: Array, stride: Array) -> A
 def wave(size: int, dtype: np.dtype) -> np.ndarray:
     """An irregular direction, along which the terms of a sum do not cancel."""
     return np.sin(np.sqrt(2) * np.arange(1, size + 1) ** 2).astype(dtype)
+
+
+def directions(size: int, dtype: np.dtype) -> Array:
+    """No move, all variables up and down together, and irregular moves with their opposites."""
+    frequencies = np.sqrt([2, 3, 5]).astype(dtype)[:, None]
+    index = jnp.arange(1, size + 1, dtype=np.uint32)[None, :]
+    waves = jnp.sin(frequencies * (index * index % 8191).astype(dtype))
+    ones = jnp.ones((1, size), dtype)
+    return jnp.concatenate([0 * ones, ones, -ones, waves, -waves])

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from gnep_jax._common import html
-from gnep_jax._common.arrays import is_traced
 from gnep_jax._common.text import short
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._model.aliases import ByPlayer, Values
 

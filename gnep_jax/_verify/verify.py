@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.arrays import as_floats, is_traced, namespace, whole_number
-from gnep_jax._common.compiling import Compiled
+from gnep_jax._backends.compiled import Compiled
+from gnep_jax._common.arrays import as_floats, namespace, whole_number
 from gnep_jax._common.progress import waiting
-from gnep_jax._common.xla import is_eager
+from gnep_jax._jaxpr.transformations import is_eager, is_traced
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._kkt.tracing import checked_game, trace
@@ -25,6 +25,7 @@ from gnep_jax._model.game import Game
 from gnep_jax._model.variable_layout import VariableLayout
 from gnep_jax._results.solution import Solution
 from gnep_jax._verify import conditions, wide
+from gnep_jax._verify.allowance import measure_tilts
 from gnep_jax._verify.confirm import confirmed
 from gnep_jax._verify.lengths import measure
 from gnep_jax._verify.problem import over_players
@@ -90,7 +91,7 @@ def verify(
     if points.ndim == 1:
         return run((points, {}))
     items = (points.reshape(-1, variable_layout.size), split.tables)
-    if is_eager() and points.size:
+    if is_eager(items, parameters, cube, limits) and points.size:
         # One program serves every batch size, and no point waits for a slower one.
         checks, count = [], len(items[0])
         for k in range(count):
@@ -166,6 +167,7 @@ def _run(
     x, parameters, tol = jax.lax.stop_gradient((x, parameters, tol))
     system = System(traced_game, parameters)
     units = measure(system, x, tol)
+    units = units._replace(tilts=measure_tilts(system, units, tol))
     by_constraint, by_variable = relative_violations(system, units)
     # Constraints are evaluated inside the domains, so being outside them is blamed first.
     relative = jnp.concatenate([jnp.where(by_variable.max() > tol, 0, by_constraint), by_variable])

@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._kkt.member import Departed
+from gnep_jax._backends.sparse.links import TooDense
+from gnep_jax._jaxpr.member import Departed
 from gnep_jax._kkt.memory import available_bytes
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._linear.base import finite
 from gnep_jax._linear.sparse.analysis import most_entries, shapes
 from gnep_jax._linear.sparse.jacobian import SparseJacobian, X, Y
-from gnep_jax._linear.sparse.links import TooDense
 from gnep_jax._linear.sparse.products import Products
+from gnep_jax._verify.allowance import Allowance
 from gnep_jax._verify.gain import Baseline, Ending, gauge_of
 from gnep_jax._verify.problem import Facts, Problem, facts_of, height_of
-from gnep_jax._verify.response import LOCAL_STARTS, Effort, Response, starts_of
+from gnep_jax._verify.response import LOCAL_STARTS, Effort, Response, starts_of, undiscounted
 from gnep_jax._verify.search import GAVE_UP, RAN_AWAY, SETTLED
 from gnep_jax._verify.units import NEAR, Units
 from gnep_jax._verify.wide_search import WideSearch
@@ -83,12 +84,13 @@ def respond(wide: Wide, effort: Effort) -> tuple[Array, Response]:
         state = search.run(*item)
         feasible = search.excess(state.base) <= effort.tol
         gain, counts = baseline.gain(Ending(state.base, state.discount), facts.x)
-        return state.base.own, state.status, jnp.where(feasible, gain, 0), feasible & counts
+        gain = jnp.where(feasible, gain, 0)
+        return state.base.own, state.status, gain, state.discount, feasible & counts
 
-    ends, status, gains, counts = jax.lax.map(lane, (starts, limits))
+    ends, status, gains, discounts, counts = jax.lax.map(lane, (starts, limits))
     best = jnp.argmax(jnp.where(counts.any() & ~counts, -1, gains))
     return jnp.where(gains[best] > 0, ends[best], facts.x), Response(
-        regret=gains[best],
+        regret=undiscounted(gains[best], discounts[best]),
         improves=counts.any(),
         unbounded=(counts & (status == RAN_AWAY)).any(),
         failed=(status[0] == GAVE_UP) & ~counts.any(),
@@ -105,7 +107,8 @@ def _baseline(wide: Wide, effort: Effort) -> Baseline:
         finite(wide.entries(facts.x)), Y, X, is_free * facts.length, jnp.abs
     )
     gauge = gauge_of(facts, values, slope, jnp.abs(gradient), effort.tol, effort.max_steps)
-    return Baseline(wide.problem, gauge, cost, gradient, values, jnp.zeros((0, len(facts.x))))
+    jacobian, allowance = jnp.zeros((0, len(facts.x))), Allowance.of(wide.problem, effort.tol)
+    return Baseline(wide.problem, gauge, cost, gradient, values, jacobian, allowance)
 
 
 def _values(

@@ -94,7 +94,8 @@ class WideSearch(NamedTuple):
 
         excess = self.excess(base)
         feasible = excess <= (0.01 * gauge.tol + largest(gauge.blur)) * far
-        flat = promise <= jnp.maximum(noise + baseline.excused(move), _ENOUGH * state.fall)
+        doubt = noise + baseline.first_order_error(move)
+        flat = promise <= jnp.maximum(doubt, _ENOUGH * state.fall)
         ending = jnp.where(state.steps >= gauge.max_steps, GAVE_UP, RUNNING)
         ending = jnp.where(far > eps**-FARTHEST, RAN_AWAY, ending)
         ending = jnp.where(flat | (largest(state.limit) < eps), SETTLED, ending)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gnep_jax._common.compiling import Compiled
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.tracing import checked_game, trace
 from gnep_jax._model.aliases import Numbers, PyTree

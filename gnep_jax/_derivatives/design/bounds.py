@@ -9,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._derivatives.design.inputs import Params
 from gnep_jax._model.aliases import PyTree
+from gnep_jax._model.args import native
+from gnep_jax._model.tables import Table, check_order
 
 
 class Bounds:
     """A lower and an upper array for each leaf of the free parameters."""
 
-    def __init__(self, bounds: tuple[PyTree, PyTree] | None, free: PyTree) -> None:
+    def __init__(self, bounds: tuple[PyTree, PyTree] | None, params: Params) -> None:
+        free = params.free
         if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
             raise ValueError("`bounds` must be a pair (lower, upper).")
         if (
@@ -27,7 +31,8 @@ class Bounds:
                 "`bounds` looks like a list of (low, high) pairs. Give (lower, upper), each "
                 "shaped like `params`."
             )
-        lower, upper = bounds or (None, None)
+        lower, upper = native(bounds or (None, None), "bounds")
+        check_order({"params": params.arrays, "bounds": (lower, upper)}, what="")
         self.lower, self.upper = _side(lower, free, -np.inf), _side(upper, free, np.inf)
         if not jax.tree.all(jax.tree.map(lambda a, b: np.all(a <= b), self.lower, self.upper)):
             raise ValueError("`bounds` has a lower bound above its upper bound, or NaN.")
@@ -63,8 +68,19 @@ def _side(given: Any, free: Any, missing: float) -> Any:
     try:
         if isinstance(free, jax.Array):
             return spread(given, free)
-        return jax.tree.map(spread, given, free, is_leaf=lambda node: node is None)
+        # A frame of bounds need not repeat the labels of a frame of parameters.
+        plain = (jax.tree.map(_as_dict, tree, is_leaf=_is_table) for tree in (given, free))
+        found = jax.tree.map(spread, *plain, is_leaf=lambda node: node is None)
+        return jax.tree.unflatten(jax.tree.structure(free), jax.tree.leaves(found))
     except (TypeError, ValueError) as error:
         raise ValueError(
             "Each side of `bounds` must be a number, None, or shaped like `params`."
         ) from error
+
+
+def _is_table(node: Any) -> bool:
+    return isinstance(node, Table)
+
+
+def _as_dict(node: Any) -> Any:
+    return dict(node) if _is_table(node) else node

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gnep_jax._common.arithmetic import standard
-from gnep_jax._common.arrays import float_dtype, is_numeric
-from gnep_jax._common.caller import warn
+from gnep_jax._common.arrays import float_dtype
 from gnep_jax._derivatives.design.bounds import Bounds
+from gnep_jax._derivatives.design.inputs import Params, Scenarios
 from gnep_jax._derivatives.implicit import solve_job
+from gnep_jax._kkt.tracing import checked_game
+from gnep_jax._model.closures import pandas_advice
 from gnep_jax._model.game import Game
+from gnep_jax._model.signatures import ModelError
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import prepare
 
@@ -40,60 +43,64 @@ class Evaluation(NamedTuple):
 
 
 class Loss:
-    """The loss as a function of the floating-point leaves of the parameters."""
+    """What is minimised, as a function of the floating-point leaves of the parameters.
+
+    It is `sign` times the user's function.
+    """
 
     def __init__(
         self,
         game: Game,
         loss: Callable[[Solution, Any], Any],
+        sign: int,
         params: Any,
         bounds: tuple[Any, Any] | None,
         to_args: Callable[..., Any] | None,
         scenarios: Any,
         options: dict[str, Any],
     ) -> None:
-        if "args" in options:
-            raise TypeError("`design` makes `args` from `params`. Use `to_args` to add fixed data.")
-        if scenarios is not None and to_args is None:
-            raise ValueError("`scenarios` needs `to_args(params, scenario)`, to make each `args`.")
-        self.game, self.function, self.options, self.scenarios = game, loss, options, scenarios
-        self.to_args: Callable[..., Any] = to_args or (lambda params: params)
-        free, self.fixed = eqx.partition(
-            params,
-            lambda leaf: is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating),
-        )
-        if not jax.tree.leaves(free):
-            raise ValueError("`params` has no floating-point values to optimise. Write 1.0, not 1.")
-        _mention_integers(params)
-        free = jax.tree.map(lambda leaf: jnp.asarray(leaf, float_dtype()), free)
-        self.bounds = Bounds(bounds, free)
-        self.start = self.bounds.clip(free)
-
-    def whole(self, free: Any) -> Any:
-        return eqx.combine(free, self.fixed)
+        self.game, self.function, self.sign, self.options = game, loss, sign, options
+        self._to_args = to_args
+        players = checked_game(game)._variable_layout.keys if to_args is None else ()
+        self.params = Params(params, tuple(players))
+        self.scenarios = None if scenarios is None else Scenarios(scenarios)
+        self.bounds = Bounds(bounds, self.params)
+        self.start = self.bounds.clip(self.params.free)
 
     def first_solution(self, x0: Any) -> Solution:
-        return standard(self.solve)(self.whole(self.start), x0)
+        return standard(self.solve)(self.params.whole(self.start), x0)
 
     def solve(self, params: Any, x0: Any) -> Solution:
-        if self.scenarios is None:
-            return solve_job(prepare(self.game, args=self.to_args(params), **self.options), x0)
+        if (scenarios := self.scenarios) is None:
+            return self._solve_case(x0, params)
 
-        def one(scenario: Any, x0: Any) -> Solution:
-            args = self.to_args(params, scenario)
-            return solve_job(prepare(self.game, args=args, **self.options), x0)
+        def one(rows: dict[int, Any], x0: Any) -> Solution:
+            return self._solve_case(x0, params, scenarios.case(rows))
 
         if isinstance(x0, Solution) and x0._batch_shape:
-            return jax.vmap(one)(self.scenarios, x0)
-        return jax.vmap(lambda scenario: one(scenario, x0))(self.scenarios)
+            return jax.vmap(one)(scenarios.tables, x0)
+        return jax.vmap(lambda rows: one(rows, x0))(scenarios.tables)
+
+    def _solve_case(self, x0: Any, params: Any, *scenario: Any) -> Solution:
+        args, source = params, "`params`"
+        if self._to_args is not None:
+            with _noting("`to_args`"):
+                args, source = self._to_args(params, *scenario), "what `to_args` returns"
+        try:
+            job = prepare(self.game, args=args, **self.options)
+        except ModelError as error:
+            error.add_note(f"`design` passes {source} as the game's `args`.")
+            raise
+        return solve_job(job, x0)
 
     def value(self, free: Any, previous: Solution) -> tuple[Array, Solution]:
-        params = self.whole(free)
+        params = self.params.whole(free)
         solution = self.solve(params, previous)
-        value = jnp.asarray(self.function(solution, params), float_dtype())
+        with _noting("`loss`"):
+            value = jnp.asarray(self.function(solution, params), float_dtype())
         if value.size != 1:
             raise ValueError(f"`loss` must return a scalar, not shape {value.shape}. Sum it.")
-        return value.reshape(()), solution
+        return self.sign * value.reshape(()), solution
 
     def evaluate(self, free: Any, previous: Solution) -> Evaluation:
         (value, solution), gradient = jax.value_and_grad(self.value, has_aux=True)(free, previous)
@@ -104,12 +111,17 @@ class Loss:
         )
 
 
-def _mention_integers(params: Any) -> None:
-    """An integer in a module is a size; anywhere else it is usually a slip."""
-    leaves = jax.tree.leaves_with_path(params, is_leaf=lambda node: isinstance(node, eqx.Module))
-    for path, leaf in leaves:
-        if is_numeric(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.integer):
-            warn(
-                f"`params{jax.tree_util.keystr(path)}` holds integers, so it is not optimised. "
-                "Write 1.0, not 1, or add fixed data with `to_args`."
-            )
+@contextmanager
+def _noting(argument: str) -> Iterator[None]:
+    """An error in one of the user's functions keeps its type, and says which it was."""
+    try:
+        yield
+    except Exception as error:
+        advice = pandas_advice(error).removesuffix(", or pass it in `args`.")
+        error.add_note(
+            f"The {argument} of `design` {advice}."
+            if advice
+            else f"This was raised in the {argument} of `design`, which is traced by JAX. It sees "
+            "a Series as an array, and a data frame as a dict of its numeric columns."
+        )
+        raise

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._backends.compiled import Compiled
 from gnep_jax._common.arrays import is_numeric
-from gnep_jax._common.compiling import Compiled
 from gnep_jax._derivatives.design.loss import Evaluation, Loss
 
 # An `optax.GradientTransformation`, which is a pair of functions. Optax is imported only when used.
@@ -22,6 +22,11 @@ class Stepper:
     def __init__(self, loss: Loss, optimizer: Optimizer | None) -> None:
         import optax  # it takes a while to import, and only `design` needs it
 
+        if optimizer is not None and not all(hasattr(optimizer, k) for k in ("init", "update")):
+            raise TypeError(
+                f"`optimizer` must be an Optax optimiser, such as optax.adam(0.1), with the "
+                f"parentheses. It is {optimizer!r:.60}."
+            )
         self._loss = loss
         self._optimizer = optax.with_extra_args_support(
             optax.lbfgs() if optimizer is None else optimizer
@@ -40,7 +45,8 @@ class Stepper:
     def _propose(self, here: Evaluation, state: Any) -> tuple[Any, Any]:
         def value_fn(free: Any) -> Array:
             self.has_line_search = True
-            value, solution = self._loss.value(self._loss.bounds.clip(free), here.solution)
+            inside = _without_nan_slopes(self._loss.bounds.clip(free))
+            value, solution = self._loss.value(inside, here.solution)
             return jnp.where(jnp.all(solution.converged), value, jnp.inf)
 
         extras = {"value": here.value, "grad": here.gradient, "value_fn": value_fn}
@@ -58,6 +64,18 @@ class Stepper:
 
         value, slope = jax.value_and_grad(bowl)(free)
         return self._optimizer.update(slope, state, free, value=value, grad=slope, value_fn=bowl)[0]
+
+
+@jax.custom_vjp
+def _without_nan_slopes(free: Any) -> Any:
+    """A parameter that rests on a kink must not blind a line search along the others."""
+    return free
+
+
+_without_nan_slopes.defvjp(
+    lambda free: (free, None),
+    lambda _, slopes: (jax.tree.map(lambda v: jnp.where(jnp.isnan(v), 0, v), slopes),),
+)
 
 
 def largest_entry(tree: Any) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from gnep_jax._diagnose.dense_kkt import dense_kkt, own_hessians, stopping_tests
 from gnep_jax._equilibria import points
 from gnep_jax._equilibria.enumeration import nonconvex
-from gnep_jax._equilibria.enumeration.degree import obstacle
+from gnep_jax._equilibria.enumeration.affine import obstacle
 from gnep_jax._equilibria.enumeration.lcp import LCP, Solutions, labels, solutions
 from gnep_jax._equilibria.enumeration.limits import MOST_UNKNOWNS, OutOfReachError
 from gnep_jax._results.equilibria import Equilibria

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from gnep_jax._backends.choice import from_a_graph
+from gnep_jax._backends.sparse.links import TooDense
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._kkt.memory import host_bytes
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._linear.sparse.elimination import Elimination
-from gnep_jax._linear.sparse.expressions.graph import UnsupportedError
-from gnep_jax._linear.sparse.expressions.jacobian import GraphJacobian
 from gnep_jax._linear.sparse.inertia import OwnBlocks
-from gnep_jax._linear.sparse.jacobian import SUMS, SparseJacobian
-from gnep_jax._linear.sparse.links import TooDense
+from gnep_jax._linear.sparse.jacobian import SUMS, GraphJacobian, SparseJacobian
 from gnep_jax._linear.sparse.products import Products
 
 # Bytes for each entry: of the Jacobian, with its tables and their copies, and of the factors.
@@ -62,9 +60,8 @@ def _jacobian(system: System, limit: float) -> GraphJacobian | SparseJacobian:
 
     x, y = (jax.ShapeDtypeStruct((size,), system.dtype) for size in (system.n, system.m))
     data = shapes(system.parameters)
-    if system.xp.is_host:
-        with suppress(UnsupportedError):
-            return GraphJacobian(values, x, y, data, limit)
+    if system.xp.is_host and (found := from_a_graph(GraphJacobian, values, x, y, data, limit)):
+        return found
     return SparseJacobian(lambda *inputs: values(*inputs)[:2], x, y, data, limit)
 
 

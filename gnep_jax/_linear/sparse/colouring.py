@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from scipy.sparse import coo_array
 
+from gnep_jax._backends.sparse.links import pattern
 from gnep_jax._kkt.memory import map_in_budget
-from gnep_jax._linear.sparse.links import pattern
 
 
 class Colouring:

@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
+
+from gnep_jax._backends.xla import callback
 
 
 def widened(leaf: Any) -> Any:
@@ -32,11 +33,4 @@ def on_host(function: Callable[..., Any], like: Any, *inputs: Any) -> Any:
             results = function(*jax.tree.map(widened, inputs))
             return jax.tree.map(lambda leaf, kind: np.asarray(leaf, kind.dtype), results, kinds)
 
-    def in_place(_: Any, buffers: Any, *inputs: Any) -> None:
-        for buffer, leaf in zip(*map(jax.tree.leaves, (buffers, call(*inputs))), strict=True):
-            np.asarray(buffer)[...] = leaf
-
-    if jax.default_backend() != "cpu":
-        return jax.pure_callback(call, kinds, *inputs, vmap_method="sequential")
-    # `pure_callback` copies its inputs on the threads that may all be waiting for it.
-    return buffer_callback(in_place, kinds, vmap_method="sequential")(*inputs)
+    return callback(call, kinds, *inputs)

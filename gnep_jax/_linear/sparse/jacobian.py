@@ -5,7 +5,7 @@ Its rows are the gradient, the constraints and the long sums. Its columns are x,
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -15,13 +15,15 @@ import numpy as np
 from jax import Array
 from scipy.sparse import vstack
 
-from gnep_jax._kkt.memory import widest
+from gnep_jax._backends.graph.evaluation import Evaluate, Evaluation
+from gnep_jax._backends.sparse.constants import Constants
+from gnep_jax._backends.sparse.links import TooDense
+from gnep_jax._backends.sparse.pattern import find_pattern
+from gnep_jax._jaxpr.tape import Tape
+from gnep_jax._jaxpr.traced import trace
+from gnep_jax._jaxpr.walk import widest
 from gnep_jax._linear.base import finite
 from gnep_jax._linear.sparse.colouring import Colouring, pick
-from gnep_jax._linear.sparse.constants import Constants
-from gnep_jax._linear.sparse.links import TooDense
-from gnep_jax._linear.sparse.pattern import find_pattern
-from gnep_jax._linear.sparse.tape import Tape
 
 X, Y, SUMS = range(3)  # blocks of columns, and of the rows that go with them
 # Each part is coloured alone, so that an infinite curvature spoils no other entries.
@@ -54,8 +56,33 @@ class JacobianPattern:
         return places, rows[places], columns[places]
 
 
+class GraphJacobian(JacobianPattern):
+    """For the host, from a graph of scalars. `function` may return more than the two blocks."""
+
+    def __init__(
+        self, function: Callable[..., Sequence[Array]], x: Any, y: Any, data: Any, limit: float
+    ) -> None:
+        self._graph = graph = Evaluation(function, (x, y), data, limit)
+        super().__init__((x.size, y.size, graph.sums), graph.rows, graph.columns)
+        first, stop = self.starts[Y : Y + 2]
+        is_multiplier = [(v >= first) & (v < stop) for v in (graph.rows, graph.columns)]
+        self._is_curvature = ~is_multiplier[0] & ~is_multiplier[1]
+        self.is_constant = graph.is_constant
+
+    def bind(self, data: Any) -> Evaluate:
+        return self._graph.bind(data, self._without_infinite_curvature)
+
+    def _without_infinite_curvature(self, entries: np.ndarray) -> np.ndarray:
+        if not (is_finite := np.isfinite(entries)).all():
+            entries[~is_finite & self._is_curvature] = 0
+        return entries
+
+
 class SparseJacobian(JacobianPattern):
-    """`function(x, y, data)` is traced for arrays like these. `limit` bounds the entries."""
+    """By coloured products. `function(x, y, data)` is traced for arrays like these.
+
+    `limit` bounds the entries.
+    """
 
     def __init__(
         self, function: Callable[..., tuple[Array, Array]], x: Any, y: Any, data: Any, limit: float
@@ -63,9 +90,9 @@ class SparseJacobian(JacobianPattern):
         def change(x: Array, y: Array, data: Any, dx: Array, dy: Array) -> tuple[Array, Array]:
             return jax.linearize(lambda x, y: function(x, y, data), x, y)[1](dx, dy)
 
-        closed = jax.make_jaxpr(change)(x, y, data, x, y)
-        self.dtype, self._like, self._each = x.dtype, (x, y, data), widest(closed.jaxpr)
-        self._tape = tape = Tape(closed)
+        traced = trace(change, x, y, data, x, y)
+        self.dtype, self._like, self._each = x.dtype, (x, y, data), widest(traced)
+        self._tape = tape = Tape(traced)
         outputs, definitions, self._sums = find_pattern(
             Constants(tape, {}), tape.inputs[-2:], limit
         )
@@ -110,7 +137,7 @@ class SparseJacobian(JacobianPattern):
             found = self._colourings[part].entries(product, self.dtype, self._each)
             return finite(found) if part == 0 else found
 
-        tape = Tape(jax.make_jaxpr(entries)(*self._like))
+        tape = Tape(trace(entries, *self._like))
         return _Part(tape, tape.outputs[0] not in tape.reached(tape.inputs[:2]))
 
     def _product(

@@ -24,9 +24,8 @@ from gnep_jax._linear.base import Augmented, Linearizer, Operator, PairOperator,
 from gnep_jax._linear.sparse import refinement
 from gnep_jax._linear.sparse.analysis import Analysis
 from gnep_jax._linear.sparse.colouring import pick
-from gnep_jax._linear.sparse.expressions.jacobian import GraphJacobian
 from gnep_jax._linear.sparse.host import on_host, widened
-from gnep_jax._linear.sparse.jacobian import SparseJacobian, X, Y
+from gnep_jax._linear.sparse.jacobian import GraphJacobian, SparseJacobian, X, Y
 from gnep_jax._linear.sparse.refinement import Factors, Scaled
 
 

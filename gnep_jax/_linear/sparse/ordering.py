@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, triu
 from scipy.sparse.linalg import spilu
 
-from gnep_jax._linear.sparse.links import pattern
+from gnep_jax._backends.sparse.links import pattern
 
 
 class Cost(NamedTuple):

@@ -33,7 +33,8 @@ _FIRST_MULTIPLIER, _FIRST_BOUND_MULTIPLIER, _FIRST_SLACK = 0.6, 0.3, 0.15
 # A start with multipliers gets this μ, and y = max(given y, this × the y of a cold start).
 _WARM_BARRIER = 0.01
 # An equality's compliance is this times μ, so a step exists even where tangents conflict.
-_EQUALITY_COMPLIANCE = 0.04
+# Affine equalities conflict only if the game is infeasible, and soft ones would let it drift.
+_EQUALITY_COMPLIANCE, _AFFINE_COMPLIANCE = 0.04, 1e-3
 # μ ≥ this × residual². A residual that only swings up and down meets every goal, and would drive μ
 # to nothing far from any solution.
 _LAG = 0.003
@@ -90,7 +91,8 @@ class AdaptiveSchedule(Schedule):
             row = Row(g, y, slack, outer.estimate, 1 / weight, weight)
             equations = self.where(is_penalised, self.form.linearise(self.system, row), equations)
         if constraints.is_equality.any():
-            compliance = _EQUALITY_COMPLIANCE * outer.barrier * scales.value / scales.multiplier
+            softness = _AFFINE_COMPLIANCE if constraints.are_affine else _EQUALITY_COMPLIANCE
+            compliance = softness * outer.barrier * scales.value / scales.multiplier
             held = Linearised(g, ~constraints.is_domain * compliance)
             equations = self.where(constraints.is_equality, held, equations)
         return equations

@@ -7,13 +7,29 @@ rounding, and the test.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gnep_jax._kkt.shapes import ByConstraint, ByRow, ByVariable, Count, Flag, RowMask, Scalar
-from gnep_jax._solvers import scaling, termination, trust_region
-from gnep_jax._solvers.newton_step import Direction, NewtonSystem, Residual, guess_active_set
+from gnep_jax._kkt.shapes import (
+    ByConstraint,
+    ByRow,
+    ByVariable,
+    Count,
+    Flag,
+    RowMask,
+    Scalar,
+    VariableMask,
+)
+from gnep_jax._solvers import convexity, scaling, singular_bounds, termination, trust_region
+from gnep_jax._solvers.newton_step import (
+    FINISH_DAMPING,
+    Direction,
+    NewtonSystem,
+    Residual,
+    guess_active_set,
+)
 from gnep_jax._solvers.phases.move import Move, Outcome, first_that_holds
 from gnep_jax._solvers.point import Point, Trial
 from gnep_jax._solvers.problem import Problem
@@ -31,28 +47,47 @@ _CONTRACTION, _CONTRACTION_WITHIN_TOL = 0.9, 0.99
 _STRIKES, _STRIKES_WITHIN_TOL = 3, 8
 _PROXIMAL = 3e-5  # damping, times the residual
 _LONGEST_MULTIPLIER_STEP = 1e4  # beyond it, the rows that are held active conflict
+# Steps that are stuck within `tol` go on in smaller lengths: by this factor, so many times.
+_ZOOM, _MOST_ZOOMS = 1e-3, 3
+_CREEP = 0.25  # a power of ε, 1e-4 lengths: more than rounding moves a point along a continuum
 _LONGEST_WARM_STEP = 100  # lengths: a solution's small variables say little about theirs
-_WEAK_MULTIPLIER = 1e-6  # an active row with less does not stop a player's move downhill
 
 
 class State(NamedTuple):
     # Through the whole attempt:
     next_barrier: Scalar  # the weight at which the next try is due
     passed_error: Scalar  # of the last point that passed the stopping test, or infinity
-    has_drifted: Flag  # Newton's step was long from such a point
+    has_drifted: Flag  # Newton's step was long from such a point, here or in an earlier attempt
+    is_singular: VariableMask  # the game is not finite with this variable on its bound
     # Through one try:
     record: Scalar
     strikes: Count
+    zooms: Count
     steps: Count
     is_handed_over: Flag  # the point is the main phase's own, and not yet rounded
     is_from_start: Flag  # the main phase has not begun, so the units are still rough
     has_multipliers: Flag
 
+    @property
+    def is_at_noise(self) -> Flag:
+        """Only a point within `tol` in the solver's own units gets so many strikes."""
+        return self.strikes >= _STRIKES
+
 
 def blank(problem: Problem) -> State:
     number, count, no = problem.system.dtype.type, np.int32(0), np.False_
     return State(
-        number(_FIRST_BARRIER), number(np.inf), no, number(np.inf), count, count, no, no, no
+        next_barrier=number(_FIRST_BARRIER),
+        passed_error=number(np.inf),
+        has_drifted=no,
+        is_singular=problem.xp.zeros(problem.system.n, bool),
+        record=number(np.inf),
+        strikes=count,
+        zooms=count,
+        steps=count,
+        is_handed_over=no,
+        is_from_start=no,
+        has_multipliers=no,
     )
 
 
@@ -85,8 +120,14 @@ def init_from_start(problem: Problem, state: State, has_multipliers: Flag) -> St
 
 
 def step(
-    problem: Problem, baseline: Baseline, state: State, point: Point, may_step: Flag
+    problem: Problem,
+    baseline: Baseline,
+    state: State,
+    point: Point,
+    may_step: Flag,
+    must_descend: Flag,
 ) -> tuple[State, Move]:
+    """If it `must_descend`, it gives up rather than lead a player to the top of a concave cost."""
     xp, system, tol = problem.xp, problem.system, problem.request.tol
     growth = Growth(point, baseline)
     error = point.errors.worst
@@ -114,14 +155,25 @@ def step(
 
     # Any other point that passes is accepted only if Newton's step from it is short.
     is_tested = point.passes & ~is_exact & (is_own | problem.solver.finish)
-    active, compliance = _active_rows(problem, state, point, is_exact)
+    active, compliance = _active_rows(problem, state, point)
     nothing = Direction(xp.zeros_like(point.x), xp.zeros_like(point.g))
     direction = xp.when(
         steps | is_tested, lambda: _direction(problem, state, point, compliance), nothing
     )
     x, y, x_change, change = _after_step(problem, state, point, direction, active)
-    is_settled = is_tested & is_own & termination.is_settled(system, x_change, tol)
-    drifts = is_tested & (x_change > NEAR)
+    zooms = (strikes > 0) & (point.residual <= tol) & ~point.passes & (state.zooms < _MOST_ZOOMS)
+    length = xp.when(zooms, partial(_zoomed_lengths, problem, point, x), point.scales.length)
+    if problem.solver.finish and problem.constraints.sides:
+        inputs = problem, point, state.is_singular, direction.dx, active, x
+        x, length, x_change, change = xp.unless_idle(
+            state.is_singular,
+            partial(singular_bounds.step, *inputs, x_change, change),
+            (x, length, x_change, change),
+        )
+    # Very far out the damping keeps even a drift short, but its steps then fail to contract.
+    creeps = is_far & (x_change > system.eps**_CREEP)
+    is_settled = is_tested & is_own & termination.is_settled(system, x_change, tol) & ~creeps
+    drifts = is_tested & ((x_change > NEAR) | (creeps & (strikes >= _STRIKES)))
 
     if problem.solver.finish:
         can_polish = xp.isinf(state.passed_error) & (
@@ -130,6 +182,10 @@ def step(
         # Multipliers that still move mark nearly dependent rows, whose residuals can hide an error.
         can_improve = steps & (can_polish | (change > system.eps**0.25))
         goes_on = steps & _is_credible(problem, state, x_change, change)
+        if problem.corrects_curvature:
+            is_due = goes_on & must_descend & ~point.passes
+            climbs = partial(_climbs, problem, point, direction, active, compliance)
+            goes_on &= ~xp.when(is_due, climbs, np.False_)
     else:
         can_improve = ~state.is_from_start & (error < state.passed_error) & ~meets_papers_test
         (x, y), goes_on = _round(problem, point, active), state.is_handed_over
@@ -145,12 +201,14 @@ def step(
     after = state._replace(
         passed_error=xp.select(is_settled, error, state.passed_error),
         has_drifted=state.has_drifted | drifts,
-        record=xp.minimum(point.residual, state.record),
-        strikes=strikes,
+        is_singular=state.is_singular | singular_bounds.found_at(problem, point),
+        record=xp.select(zooms, np.inf, xp.minimum(point.residual, state.record)),
+        strikes=xp.select(zooms, np.int32(0), strikes),
+        zooms=state.zooms + zooms,
         steps=state.steps + 1,
         is_handed_over=np.False_,
     )
-    trial = Trial(x, y, point.scales.length, point.scales.gradient)
+    trial = Trial(x, y, length, point.scales.gradient)
     return after, Move(outcome, trial, compliance, steps & ~converged, system.dtype.type(1))
 
 
@@ -159,6 +217,7 @@ def _new_try(problem: Problem, state: State) -> State:
         next_barrier=state.next_barrier,
         passed_error=state.passed_error,
         has_drifted=state.has_drifted,
+        is_singular=state.is_singular,
     )
 
 
@@ -168,9 +227,7 @@ def _strikes(problem: Problem, state: State, point: Point) -> Count:
     return state.strikes + (point.residual >= contraction * state.record)
 
 
-def _active_rows(
-    problem: Problem, state: State, point: Point, is_exact: Flag
-) -> tuple[RowMask, ByRow]:
+def _active_rows(problem: Problem, state: State, point: Point) -> tuple[RowMask, ByRow]:
     """The rows to hold as equalities, and the compliance that says so."""
     xp, constraints, scales = problem.xp, problem.constraints, point.scales
     # A start without multipliers must show its active constraints by being near them.
@@ -179,7 +236,11 @@ def _active_rows(
     active, y = guess_active_set(
         constraints, point.g, point.trial.y, point.linear.values.gradient, scales, margin
     )
-    active &= ~(is_exact & ~constraints.is_equality & (y < _WEAK_MULTIPLIER * scales.multiplier))
+    active = xp.unless_idle(
+        state.is_singular,
+        partial(singular_bounds.active_rows, problem, point, state.is_singular, active),
+        active,
+    )
     return active, xp.where(active, xp.zeros_like(y), np.inf)
 
 
@@ -196,8 +257,7 @@ def _direction(problem: Problem, state: State, point: Point, compliance: ByRow) 
     )
     gradient = xp.where((errors.gradient < level) & (errors.normal == 0), 0, point.gradient)
     gap = xp.where(constraints.padded(errors.value < level, False), 0, point.g)
-    # The floor keeps rounding errors from moving a point along a continuum of equilibria.
-    damping = xp.maximum(_PROXIMAL * xp.minimum(point.residual, 1), constraints.eps**0.64)
+    damping = xp.maximum(_PROXIMAL * xp.minimum(point.residual, 1), constraints.eps**FINISH_DAMPING)
     matrix = NewtonSystem(point.linear, constraints, compliance, point.scales, point.projection)
     solve = matrix.solver(problem.linear_solver, damping)
     return solve(Residual(gradient, gap, constraints.signed(point.y, -gradient), point.y))
@@ -212,7 +272,7 @@ def _after_step(
     x = xp.clip(x, system.domains.lower, system.domains.upper)
     y = xp.where(active[: system.m], point.y + direction.dy[: system.m], 0)
     y_unit = scales.multiplier[: system.m]
-    x_change = xp.largest((x - point.x) / scales.length)
+    x_change = xp.largest(xp.where(state.is_singular, 0, x - point.x) / scales.length)
     change = xp.maximum(x_change, xp.largest((y - point.y) / y_unit))
 
     # A small value is rounded to 0 if it is still falling, or if it is the noise of this step.
@@ -229,6 +289,29 @@ def _after_step(
         return xp.where(vanishes | is_noise, 0, new)
 
     return rounded(point.x, x, scales.length), rounded(point.y, y, y_unit), x_change, change
+
+
+def _zoomed_lengths(problem: Problem, point: Point, x: ByVariable) -> ByVariable:
+    """Lengths nearer to |x|. In the old ones, the rows of tiny variables were held too softly."""
+    xp, domains, length = problem.xp, problem.system.domains, point.scales.length
+    noise = scaling.NEGLIGIBLE * problem.system.eps * xp.largest(x)
+    shrinks = (abs(x) > noise) | (x == domains.lower) | (x == domains.upper)
+    return xp.where(shrinks, xp.maximum(abs(x), _ZOOM * length), length)
+
+
+def _climbs(
+    problem: Problem, point: Point, direction: Direction, active: RowMask, compliance: ByRow
+) -> Flag:
+    """Whether a player's step goes uphill, for want of curvature, which the barrier hid."""
+    xp, constraints = problem.xp, problem.constraints
+    is_free = constraints.bound_sum(active.astype(point.x.dtype), signed=False) == 0
+    slopes = problem.system.layout.variables.sum(is_free * point.gradient * direction.dx)
+
+    def is_concave() -> Flag:
+        matrix = NewtonSystem(point.linear, constraints, compliance, point.scales, point.projection)
+        return convexity.missing_curvature(problem, point, matrix.terms).max() > 0
+
+    return xp.when(slopes.max() > 0, is_concave, np.False_)
 
 
 def _is_credible(problem: Problem, state: State, x_change: Scalar, change: Scalar) -> Flag:

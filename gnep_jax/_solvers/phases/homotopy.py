@@ -114,7 +114,7 @@ def step(
 
     growth = Growth(point, baseline)
     is_within = (state.barrier > least_barrier(constraints)) & (state.barrier < _HIGHEST_BARRIER)
-    is_lost = ~is_within | (state.stride < _SHORTEST_STRIDE)
+    is_lost = ~is_within | (state.stride < _SHORTEST_STRIDE) | growth.is_remote.any()
     outcome = first_that_holds(
         problem,
         (is_lost | (point.is_finite & (growth.is_hopeless | growth.has_run_away)), Outcome.FAILED),

@@ -7,16 +7,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gnep_jax._kkt.shapes import ByPlayer, ByRow, ByVariable, Flag, Scalar
-from gnep_jax._solvers import convexity, general_position, runaway, scaling, trust_region
+from gnep_jax._kkt.shapes import ByRow, ByVariable, Flag, Scalar
+from gnep_jax._solvers import descent, general_position, runaway, scaling, trust_region
 from gnep_jax._solvers.general_position import FULL_SPREAD
 from gnep_jax._solvers.methods.penalties import Linearised
 from gnep_jax._solvers.methods.schedule import Outer, Progress, Subproblem, least_barrier
-from gnep_jax._solvers.newton_step import Direction, Iterate, NewtonSystem, Residual
+from gnep_jax._solvers.newton_step import FINISH_DAMPING, Direction, Iterate, NewtonSystem, Residual
 from gnep_jax._solvers.phases.move import Move, Outcome, Report, first_that_holds
 from gnep_jax._solvers.point import Point, Trial
 from gnep_jax._solvers.problem import Problem
@@ -35,16 +36,15 @@ _LEAST_MARGIN, _MOST_MARGIN = 1e-4, 0.02
 _LEAST_FRACTION = 1e-3  # one jammed slack must not stop all variables
 _PENALISED_MARGIN = 3  # times that part, for a multiplier that may only double its way back
 
+# Full steps leave this part of each slack, and start as if the residual were the second number.
+_FULL_STEP_MARGIN, _FULL_STEP_DISTANCE = 0.1, 1e-9
+
 _PROGRESS = 0.9  # a step makes progress if it brings max(residual, μ) below this part of the record
 _WALL = 1.8  # a residual that is halved, but whose unit falls by this factor, is on a steep wall
 # Steps with no progress count only by these parts against the patience, if they are on their way:
 _DOWN_A_WALL = 0.05
 _OUTWARDS = 0.25  # with a multiplier at its cap, or a variable beyond the next number of lengths
 _GROWING = 1.5
-
-# Inertia correction. Rivals' moves add to a player's negative curvature, so the shift δ is halved
-# only if this part of it would be enough.
-_SHIFT_MARGIN, _LEAST_SHIFT = 1 / 6, 1e-4
 
 
 class State(NamedTuple):
@@ -55,8 +55,7 @@ class State(NamedTuple):
     is_resumed: Flag  # it is the centre again, since the active-set phase has failed from there
     record: Scalar
     idle_steps: Scalar
-    tests_curvature: Flag
-    hessian_shift: ByPlayer
+    descent: descent.State
     weight_spread: Scalar  # the logarithm of the ratio between the rows' uneven barrier weights
 
 
@@ -75,11 +74,13 @@ def init(
     spread = problem.xp.select(strategy.uneven_weights, FULL_SPREAD, 0.0)
     scales = _with_uneven_weights(problem, strategy, point.scales, spread)
     distance = xp.clip(point.residual, _NEAREST, _FARTHEST) / _FARTHEST
+    distance = xp.select(strategy.keeps_gain, _NEAREST / _FARTHEST, distance)
+    distance = xp.select(strategy.full_steps, _FULL_STEP_DISTANCE, distance)
     # With a finish, the multipliers of a warm start have been tried already.
     warm = problem.request.warm & (not problem.solver.finish)
     iterate, outer = problem.schedule.init(point.x, point.y, point.g, scales, distance, warm)
     return _opened(problem, iterate, outer, scales, spread), runaway.baseline_at(
-        problem.system, scales, length
+        point, scales, length
     )
 
 
@@ -114,11 +115,14 @@ def step(
         ran_away = growth.has_run_away
         if not problem.solver.finish:  # only the end of a subproblem shows where multipliers lead
             ran_away &= updated | growth.escaped.any()
-        failed = problem.schedule.is_exhausted(now.outer, now.idle_steps) | ran_away
+        is_exhausted = problem.schedule.is_exhausted(now.outer, now.idle_steps)
+        failed = is_exhausted | ran_away
         if problem.restarts:
             failed |= (strategy.number > 0) & growth.is_hopeless
-        # Newton's method would undo the escape from a saddle.
-        is_escaping = strategy.after_saddle & (now.hessian_shift.max() > 0)
+            # Far from feasibility, the multipliers of full steps mean nothing.
+            failed = xp.select(strategy.full_steps, is_exhausted | growth.escaped.any(), failed)
+        # Where a player's cost curves downwards, Newton's method would lead it uphill.
+        is_escaping = now.descent.hessian_shift.max() > 0
         hands_over = is_near(xp.select(is_escaping, np.inf, now.outer.barrier), updated)
         outcome = first_that_holds(
             problem,
@@ -156,6 +160,7 @@ class _Subproblem:
     ) -> None:
         self.problem = problem
         self.strategy = strategy
+        self.baseline = baseline
         self.state = state
         self.point = point
         xp = problem.xp
@@ -174,9 +179,9 @@ class _Subproblem:
         y = state.iterate.y
         gaps = xp.maximum(-point.g, constraints.eps**2 * scales.value)
         iterate = Iterate(point.x, y, xp.where(constraints.is_bound, gaps, state.iterate.slack))
-        self.at = Subproblem(
-            iterate, point.g, scales, schedule.penalised_rows(strategy.barrier_only)
-        )
+        # A penalty's multiplier has a cap, which cannot hold a cost that falls ever more steeply.
+        is_penalised = schedule.penalised_rows(strategy.barrier_only | state.descent.was_concave)
+        self.at = Subproblem(iterate, point.g, scales, is_penalised)
         gradient = point.gradient + point.linear.apply_transpose(y[: constraints.m] - point.y)
         gradient += constraints.bound_sum(y, signed=True)
         self._gradient = problem.system.domains.unless_fixed(gradient)
@@ -187,6 +192,9 @@ class _Subproblem:
         passes = self._reached <= state.region.limit
         # The limit knows nothing of a barrier that was reset since.
         passes |= schedule.has_new_barrier(state.outer) & trust_region.is_cut_short(state.region)
+        if problem.corrects_curvature:
+            passes = xp.when(state.descent.was_concave, lambda: self._judged(passes), passes)
+        passes |= strategy.full_steps
         self.is_accepted = point.is_finite & (passes | state.is_first | state.is_resumed)
 
     def advance(self, growth: Growth) -> tuple[State, Linearised, Scalar, Flag]:
@@ -216,6 +224,16 @@ class _Subproblem:
         improved = (level < _PROGRESS * state.record) & (
             outer.barrier > least_barrier(problem.constraints)
         )
+        players = state.descent
+        if problem.corrects_curvature:
+            players, is_cheapest = descent.at_accepted_point(
+                problem, players, self.point, self.baseline
+            )
+            descends |= is_cheapest
+            is_stuck = has_moved & ~improved
+            players = players._replace(
+                tests_curvature=players.tests_curvature | self.strategy.after_saddle | is_stuck
+            )
         idle = xp.select(has_moved, state.idle_steps + self._idleness(descends), state.idle_steps)
         # Weights turn uneven only as multipliers grow, so that symmetric games keep their symmetry.
         spread = xp.select(
@@ -228,9 +246,7 @@ class _Subproblem:
             is_resumed=np.False_,
             record=xp.select(improved, level, state.record),
             idle_steps=xp.select(improved, 0.0, idle),
-            tests_curvature=state.tests_curvature
-            | self.strategy.after_saddle
-            | (has_moved & ~improved),
+            descent=players,
             weight_spread=spread,
         )
         return now, equations, residual, updated
@@ -244,24 +260,47 @@ class _Subproblem:
         compliance = constraints.masked(equations.compliance, np.inf)
         matrix = NewtonSystem(point.linear, constraints, compliance, scales, point.projection)
         damping = _PROXIMAL * xp.minimum(residual, 1) + trust_region.next_damping(xp, state.region)
-        shift = state.hessian_shift
-        if problem.solver.rescue:
-            shift = xp.when(
-                state.tests_curvature, lambda: self._update_hessian_shift(matrix, shift), shift
+        damping = problem.unless_signless(damping)
+        if problem.restarts:
+            # With less, a full step could leap to where the finish no longer sees a point drift.
+            damping = xp.where(self.strategy.full_steps, constraints.eps**FINISH_DAMPING, damping)
+        players = state.descent
+        if problem.corrects_curvature:
+            update = partial(
+                descent.update_hessian_shift,
+                problem,
+                players,
+                point,
+                matrix,
+                self.strategy.after_saddle,
             )
-            damping = damping + problem.system.layout.variables.spread(shift)
+            players = xp.when(players.tests_curvature, update, players)
+            damping = damping + problem.system.layout.variables.spread(players.hessian_shift)
         solve = matrix.solver(problem.linear_solver, damping)
         direction = solve(Residual(point.gradient, equations.gap, state.iterate.y, point.y))
 
         ahead, fraction = self._stay_inside(state, direction)
-        is_concave = shift.max() > 0
+        if problem.corrects_curvature:
+            inputs = problem, players, point, ahead, state.outer.barrier * scales.cost
+            players = xp.when(players.was_concave, partial(descent.with_step, *inputs), players)
+        is_concave = players.hessian_shift.max() > 0
         region = trust_region.after_step(
             xp, state.region, state.iterate, scales, residual, fraction, is_concave
         )
-        after = state._replace(
-            iterate=ahead, region=region, tests_curvature=is_concave, hessian_shift=shift
+        return state._replace(iterate=ahead, region=region, descent=players), fraction
+
+    def _judged(self, passes: Flag) -> Flag:
+        """A player's own cost overrules the residual, unless the step was cut several times."""
+        state, region = self.state, self.state.region
+        is_downhill, is_uphill = descent.judge(
+            self.problem,
+            state.descent,
+            self.point,
+            region.centre,
+            region.scales,
+            state.outer.barrier,
         )
-        return after, fraction
+        return is_downhill | (passes & (~is_uphill | trust_region.is_cut_short(region)))
 
     def _residual(self, equations: Linearised, scales: Scales) -> Scalar:
         """The gradient, and how far each (g, y) is from its curve, in the units of g and y."""
@@ -281,17 +320,6 @@ class _Subproblem:
         # longer, but a penalty may cycle.
         return count / xp.select(at.is_penalised.any(), 1.0, max(1.0, math.log10(size)))
 
-    def _update_hessian_shift(self, matrix: NewtonSystem, shift: ByPlayer) -> ByPlayer:
-        """Inertia correction. Double δ while the player's block is indefinite, else halve it.
-
-        Scaled curvature is at most 1, so no more is ever needed.
-        """
-        xp, variables = self.problem.xp, self.problem.system.layout.variables
-        terms = matrix.with_diagonal(variables.spread(_SHIFT_MARGIN * shift))
-        missing = variables.max(convexity.missing_curvature(self.problem, self.point, terms))
-        raised = xp.minimum(xp.where(shift > 0, 2 * shift, missing), 1)
-        return xp.where(missing > 0, raised, xp.where(shift > _LEAST_SHIFT, shift / 2, 0))
-
     def _stay_inside(self, state: State, direction: Direction) -> tuple[Iterate, Scalar]:
         """Go as far as the trust region and the slacks allow, with each multiplier in (0, cap)."""
         problem = self.problem
@@ -302,7 +330,9 @@ class _Subproblem:
         constraints = problem.constraints
         barrier = state.outer.barrier
         margin = xp.clip(barrier, _LEAST_MARGIN, _MOST_MARGIN)
-        radius = trust_region.next_radius(xp, state.region)
+        is_full = self.strategy.full_steps
+        margin = xp.select(is_full, _FULL_STEP_MARGIN, margin)
+        radius = xp.select(is_full, np.inf, trust_region.next_radius(xp, state.region))
         reach = xp.minimum(1, radius / xp.largest(dx / at.scales.length))
 
         has_slack = constraints.is_one_sided & ~at.is_penalised
@@ -310,7 +340,11 @@ class _Subproblem:
         ds = constraints.signed(general, -dx)
         fall = xp.largest(xp.where(has_slack, xp.maximum(-ds / slack, 0), 0))
         fraction = xp.minimum(reach, xp.maximum((1 - margin) / fall, _LEAST_FRACTION))
+        fraction = xp.select(is_full, 1.0, fraction)
         slack = xp.where(has_slack, xp.maximum(slack + fraction * ds, margin * slack), slack)
+        if problem.corrects_curvature:  # a penalised row may need a slack at the next step
+            centred = xp.maximum(-at.g, barrier * at.scales.cost / y)
+            slack = xp.where(at.is_penalised, centred, slack)
 
         least = xp.where(at.is_penalised, _PENALISED_MARGIN * margin, margin) * y
         most = problem.schedule.cap(at, state.outer) * (1 - margin) + margin * y
@@ -328,7 +362,6 @@ def _opened(
     problem: Problem, iterate: Iterate, outer: Outer, scales: Scales, spread: Scalar
 ) -> State:
     dtype = problem.system.dtype
-    players = problem.system.variable_layout.players
     return State(
         iterate=iterate,
         outer=outer,
@@ -337,8 +370,7 @@ def _opened(
         is_resumed=np.False_,
         record=dtype.type(np.inf),
         idle_steps=dtype.type(0),
-        tests_curvature=np.False_,
-        hessian_shift=problem.xp.zeros(players, dtype),
+        descent=descent.init(problem),
         weight_spread=dtype.type(0) + spread,
     )
 
@@ -361,4 +393,5 @@ def _trial(problem: Problem, strategy: Strategy, baseline: Baseline, state: Stat
     scales, (x, y, _) = state.region.scales, state.iterate
     length = scaling.decay_lengths(problem.system, scales.length, baseline.length)
     gauss_newton = strategy.gauss_newton & (state.outer.barrier > _EXACT_HESSIAN_BELOW)
+    gauss_newton |= strategy.full_steps
     return Trial(x, y[: problem.system.m], length, scales.gradient, gauss_newton)

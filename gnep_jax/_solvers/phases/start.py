@@ -34,8 +34,10 @@ def step(
     """One sweep of `lengths_from_neighbours`. It gives up when the main phase is to begin."""
     xp, system, known = problem.xp, problem.system, point.trial.length
     is_first = state.sweeps == 0
+    # Where a curved constraint is all but flat the stretch is far too long, so it is tried once.
+    stretches = is_first_attempt | problem.constraints.are_affine
     found = scaling.lengths_from_neighbours(
-        point.linear, point.x, known, point.terms, is_first & is_first_attempt
+        point.linear, point.x, known, point.terms, is_first & is_first_attempt, stretches
     )
     unknown = ((found == 0) & ~system.domains.is_fixed).any()
     out_of_reach = (
@@ -55,12 +57,17 @@ def step(
     return State(state.sweeps + 1), no_move(problem, trial, outcome)
 
 
-def off_bounds(problem: Problem, trial: Trial) -> Trial:
-    """The start of the main phase, which needs room on both sides."""
-    x = trial.x
+def off_bounds(problem: Problem, trial: Trial, is_finite: Flag) -> Trial:
+    """The start of the main phase, which needs room on both sides.
+
+    Functions that are not finite on a bound are steep beside it, so the room is then a length.
+    """
+    xp, domains, x = problem.xp, problem.system.domains, trial.x
+    far = xp.minimum(trial.length, (domains.upper - domains.lower) / 2)
+    push = xp.select(is_finite, _PUSH * trial.length, far)
     for side in problem.constraints.sides:
         touches = side.present & (side.sign * (side.limit - x) < _TOUCHING * trial.length)
-        x = problem.xp.where(touches, side.limit - side.sign * _PUSH * trial.length, x)
+        x = problem.xp.where(touches, side.limit - side.sign * push, x)
     return trial._replace(x=x)
 
 
@@ -84,4 +91,6 @@ def _is_near(problem: Problem, point: Point) -> Flag:
         return is_solved
     is_held = ((point.g > -NEAR * point.scales.value) & ~problem.constraints.is_bound).any()
     looks_near = (feasibility < NEAR) & ((stationarity < NEAR) | is_held)
-    return is_solved | request.warm | ((request.x != 0).any() & looks_near)
+    return (
+        is_solved | (request.max_steps == 0) | request.warm | ((request.x != 0).any() & looks_near)
+    )

@@ -1,0 +1,1 @@
+"""Which entries of a Jacobian may be other than 0, read from the traced function."""
