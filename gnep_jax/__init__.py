@@ -7,6 +7,7 @@ from gnep_jax._batch.sweep import sweep
 from gnep_jax._builders.agent import Agent
 from gnep_jax._builders.aggregative import AggregativeGame
 from gnep_jax._builders.quadratic import QuadraticGame
+from gnep_jax._builders.stackelberg import StackelbergGame
 from gnep_jax._builders.trajectory import ClosedLoop, TrajectoryGame
 from gnep_jax._derivatives.design import Design, design
 from gnep_jax._derivatives.regularity import regularity
@@ -75,6 +76,7 @@ __all__ = [
     "Simplex",
     "Solution",
     "SparseSolver",
+    "StackelbergGame",
     "Stats",
     "Status",
     "TrajectoryGame",

@@ -89,6 +89,7 @@ def split_weights(game: Game, weights: Any) -> tuple[Any, Any]:
             table = variable_layout.flatten_batch(weights, "`weights`")
         except ValueError:
             raise ValueError(f"{single} A batch has one more leading axis.") from None
+    table = game._variable_layout.with_leaders_weights(table)
     # NaN passes: like NaN in any other input, it fails its own case.
     if not is_traced(table) and (bad := (table <= 0) | (table == np.inf)).any():
         row, player = np.argwhere(bad)[0]

@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from gnep_jax._backends.compiled import Compiled
 from gnep_jax._backends.linear_map import LinearMap
 from gnep_jax._common.arithmetic import standard
+from gnep_jax._derivatives import leaders
 from gnep_jax._derivatives.degeneracy import degeneracy, with_leaves, with_nan_if_undefined
 from gnep_jax._derivatives.sensitivity import HostDerivatives, Linearised, derivatives_on_host
 from gnep_jax._jaxpr.shards import on_each_shard
@@ -92,7 +93,40 @@ def _values(direct: Run, traceable: Run) -> Run:
 
 def _derivative(plan: Plan) -> Callable[[Solution, Parameters], Solution]:
     """The identity on a solution, with the derivative that ties it to its parameters."""
-    return plan.traced_game.cached(("derivative", *plan[1:]), lambda: _with_derivative(plan))
+    build = _through_branch if plan.traced_game.layout.variable_layout.leaders else _with_derivative
+    return plan.traced_game.cached(("derivative", *plan[1:]), partial(build, plan))
+
+
+def _through_branch(plan: Plan) -> Callable[[Solution, Parameters], Solution]:
+    game, tied = plan.traced_game, jax.custom_jvp(lambda solution, parameters: solution)
+
+    def rule(primals: tuple[Solution, Parameters], tangents: Any) -> tuple[Solution, Solution]:
+        solution, parameters, moving = tied(*primals), primals[1], _moving(tangents[1])
+        zero = jax.tree.map(_zero_tangent, solution)
+        if not moving:
+            return solution, zero
+        branch = leaders.branch_at(game, plan.solver, *primals, solve_request)
+
+        def moved(leaves: Changes) -> list[Array]:
+            given = with_leaves(parameters, leaves)
+            on_branch = _derivative(branch.plan)(branch.solution, branch.parameters_of(given))
+            return leaders.restated(game, plan.solver, on_branch, given)
+
+        now = {k: jax.tree.leaves(parameters)[k] for k in moving}
+        changes = jax.jvp(moved, (now,), (moving,))[1]
+        return solution, dataclasses.replace(zero, **dict(zip(_MOVED, changes, strict=True)))
+
+    tied.defjvp(standard(rule), symbolic_zeros=True)
+    return tied
+
+
+def _moving(tangents: Parameters) -> Changes:
+    """Leaving out the parameters that stand still keeps their 0 * inf out of the result."""
+    return {
+        k: change
+        for k, change in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
 
 
 def _with_derivative(plan: Plan) -> Callable[[Solution, Parameters], Solution]:
@@ -102,13 +136,7 @@ def _with_derivative(plan: Plan) -> Callable[[Solution, Parameters], Solution]:
 
     def rule(primals: tuple[Solution, Parameters], tangents: Any) -> tuple[Solution, Solution]:
         # Calling `tied` itself is what gives derivatives of higher order.
-        solution, parameters = tied(*primals), primals[1]
-        # Leaving out the parameters that stand still keeps their 0 * inf out of the result.
-        moving = {
-            k: change
-            for k, change in enumerate(jax.tree.leaves(tangents[1]))
-            if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-        }
+        solution, parameters, moving = tied(*primals), primals[1], _moving(tangents[1])
         zero = jax.tree.map(_zero_tangent, solution)
         if not moving:
             return solution, zero

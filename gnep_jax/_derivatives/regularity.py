@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from gnep_jax._backends.compiled import Compiled
+from gnep_jax._derivatives import leaders
 from gnep_jax._derivatives.degeneracy import degeneracy, with_leaves
 from gnep_jax._derivatives.sensitivity import Linearised, Regularity
 from gnep_jax._jaxpr.transformations import is_traced
@@ -18,6 +19,8 @@ from gnep_jax._model.aliases import InAxes, PyTree
 from gnep_jax._model.args import SWEPT, Args, args_by_point
 from gnep_jax._model.game import Game
 from gnep_jax._results.solution import Solution, checked_solution
+from gnep_jax._run.plan import DEFAULT_SOLVER
+from gnep_jax._run.program import run
 from gnep_jax._run.recheck import describe_misfit, over_cases, recheck_all
 
 
@@ -39,7 +42,8 @@ def regularity(
     split = args_by_point(args, in_axes, checked_solution(sol, "`sol`")._batch_shape)
     traced_game, parameters, misfits = _trace_and_recheck(game, sol, split)
 
-    assess = partial(_assess, traced_game)
+    has_leaders = traced_game.layout.variable_layout.leaders
+    assess = partial(_assess_branch if has_leaders else _assess, traced_game)
     program = traced_game.cached("regularity", lambda: Compiled(over_cases(assess)))
     found = program(parameters, sol, split.tables)
     if not is_traced(misfits):
@@ -61,10 +65,22 @@ def is_isolated(traced_game: TracedGame, parameters: Parameters, solutions: Solu
     return program(parameters, solutions, {})
 
 
-def _assess(traced_game: TracedGame, parameters: Parameters, solution: Solution) -> Regularity:
+def _assess_branch(game: TracedGame, parameters: Parameters, solution: Solution) -> Regularity:
+    branch = leaders.branch_at(game, DEFAULT_SOLVER, solution, parameters, run)
+    on_branch = branch.plan.traced_game, branch.parameters_of(parameters), branch.solution
+    found = _assess(*on_branch, moved=len(parameters.args))
+    is_strict = found.strictly_complementary & (found.converged | ~solution.converged)
+    return found._replace(converged=solution.converged, strictly_complementary=is_strict)
+
+
+def _assess(
+    traced_game: TracedGame, parameters: Parameters, solution: Solution, moved: int | None = None
+) -> Regularity:
+    """Only the first so many of `args` are `moved`, or by default all."""
     local = Linearised(traced_game, parameters, solution, "auto")
     found = local.regularity(solution, parameters)
-    args = {k: v for k, v in enumerate(parameters.args) if jnp.issubdtype(v.dtype, jnp.floating)}
+    given = enumerate(parameters.args[:moved])
+    args = {k: v for k, v in given if jnp.issubdtype(v.dtype, jnp.floating)}
     equations = jax.jit(lambda z, moved: local.equations(z, with_leaves(parameters, moved)))
     z = local.unknowns(solution.flat, solution._multipliers)
     is_singular, *masks = degeneracy(local, equations, z, args)

@@ -69,6 +69,8 @@ class Batches:
         Then the program of `multistart` and `sweep` serves, and no second solver is compiled.
         """
         layout = self.job.plan.traced_game.layout
+        if layout.variable_layout.leaders:  # they choose among the followers' multipliers
+            return False
         copies = [layout.constraints_from(name).sum() for name in SHARED]
         return not layout.variational and copies == [layout.variable_layout.players, 0]
 

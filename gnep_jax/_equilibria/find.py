@@ -16,7 +16,7 @@ from gnep_jax._batch.starts import Given, Sampled, read_starts
 from gnep_jax._common.arrays import as_floats
 from gnep_jax._common.caller import warn
 from gnep_jax._common.progress import silent_if_asked, waiting
-from gnep_jax._equilibria import points
+from gnep_jax._equilibria import leaders, points
 from gnep_jax._equilibria.batches import SHARED, Batches
 from gnep_jax._equilibria.descent import descend
 from gnep_jax._equilibria.enumeration.equilibria import enumerate_equilibria
@@ -97,11 +97,17 @@ def find_equilibria(
         )
     frees = not variational and any(getattr(game, name, None) for name in SHARED)
     job = prepare(game, solver, args, not frees, None, tol, max_steps, False)
-    source, count = read_starts(job, _STARTS if starts is None else starts, key, radius)
+    has_leaders = game._variable_layout.leaders
+    default = leaders.STARTS if has_leaders else _STARTS
+    source, count = read_starts(job, default if starts is None else starts, key, radius)
     needed = _COPIES * common_size({"`starts`": count}) * solution_bytes(job.plan)
     check_fits(needed, f"A search from {count:,} starts", "Use fewer `starts`.")
     search = Batches(game, args, job, Options(chunk_size, progress, checkpoint, client, devices))
     distance = _checked(distance)
+    if has_leaders:
+        with waiting():
+            given = Given(*source.take(0, count))
+            return leaders.find_with_leaders(search, given, starts is not None, key, distance)
     try:
         with waiting():
             found = enumerate_equilibria(job, Sampled(job, key, radius).radius, distance)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 # Type checkers cannot follow one formula through two array libraries.
 if TYPE_CHECKING:
@@ -26,3 +26,11 @@ RowMask: TypeAlias = Bool[Numbers, "rows"]
 ByPlayer: TypeAlias = Float[Numbers, "players"]
 ByOwner: TypeAlias = Float[Numbers, "players+1"]  # the last entry is the common constraints'
 Residuals: TypeAlias = Float[Numbers, "3"]  # feasibility, stationarity, complementarity
+
+# In a game with leaders. `_leaders/response.py` explains responses and pairs.
+ByLeader: TypeAlias = Shaped[Numbers, "leaders"]
+Response: TypeAlias = Float[Numbers, "response"]
+Responses: TypeAlias = Float[Numbers, "leaders response"]
+ByPair: TypeAlias = Shaped[Numbers, "pairs"]
+ByLeaderAndPair: TypeAlias = Float[Numbers, "leaders pairs"]
+PairMask: TypeAlias = Bool[Numbers, "pairs"]

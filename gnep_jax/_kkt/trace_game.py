@@ -44,7 +44,8 @@ class _GameTracer:
         common, copied = (shared, []) if variational else ([], shared)
         entries, blocks = [], []
         for index, player in enumerate(self.game._players):
-            own = self._constraints(player, ("ineq", "eq"), index) + copied
+            own = self._constraints(player, ("ineq", "eq"), index)
+            own += [] if self.variable_layout.entries[index].is_leader else copied
             entries.append(self._entry(index, player, tuple(program for _, program in own)))
             simplex = _simplex_blocks(self.variable_layout.entries[index], entries[-1])
             blocks.append((*(block for block, _ in own), *simplex))

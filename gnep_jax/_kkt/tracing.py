@@ -41,6 +41,14 @@ def checked_game(game: Any) -> Game:
     return game
 
 
+def refuse_leaders(game: Any, name: str, remedy: str) -> None:
+    if checked_game(game)._variable_layout.leaders:
+        raise TypeError(
+            f"`{name}` treats each player as if the others stood still, but in a StackelbergGame "
+            f"the followers respond to the leaders. {remedy}"
+        )
+
+
 def trace(
     game: Game, args: PyTree = None, variational: bool = True, weights: Weights | None = None
 ) -> tuple[TracedGame, Parameters]:
@@ -135,12 +143,13 @@ def _checked_weights(game: Game, weights: Weights, variational: bool) -> Any:
             "`weights` tie the players' multipliers together and variational=False frees them. "
             "Drop one of the two."
         )
-    flat = game._variable_layout.per_player().flatten(weights, "`weights`")
+    variables = game._variable_layout
+    flat = variables.with_leaders_weights(variables.per_player().flatten(weights, "`weights`"))
     if not is_traced(flat):
         bad = np.flatnonzero(~((flat > 0) & np.isfinite(flat)))
         if bad.size:
             raise ValueError(
                 f"`weights` must be positive and finite, but that of "
-                f"{game._variable_layout.who(int(bad[0]))} is {flat[bad[0]]:g}."
+                f"{variables.who(int(bad[0]))} is {flat[bad[0]]:g}."
             )
     return flat

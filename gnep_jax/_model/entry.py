@@ -38,6 +38,7 @@ class Entry:
     sizes: tuple[int, ...] = ()  # the rows of each member, if a member is not just one row
     is_complementarity: bool = False
     block: str | None = None  # set if this stands for one block of an entry
+    is_leader: bool = False
 
     @property
     def members(self) -> int:
@@ -73,7 +74,7 @@ class Entry:
 
     @property
     def who(self) -> str:
-        kind = "player" if self.count is None else "group"
+        kind = "group" if self.count is not None else "leader" if self.is_leader else "player"
         whole = f"{'complementarity' if self.is_complementarity else kind} {self.key!r}"
         return whole if self.block is None else f"block {self.block!r} of {whole}"
 

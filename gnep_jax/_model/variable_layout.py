@@ -45,6 +45,20 @@ class VariableLayout:
     def named(self) -> bool:
         return isinstance(self.entries[0].key, str)
 
+    @cached_property
+    def leading_entries(self) -> tuple[Entry, ...]:
+        """Those of leaders, which come first."""
+        return tuple(entry for entry in self.entries if entry.is_leader)
+
+    @cached_property
+    def leaders(self) -> int:
+        return sum(entry.members for entry in self.leading_entries)
+
+    @cached_property
+    def led(self) -> int:
+        """The number of the leaders' variables."""
+        return sum(entry.size for entry in self.leading_entries)
+
     def locate(self, player: int) -> tuple[int, int]:
         """The entry and the member that are player number `player`."""
         index = bisect_right(self.player_spans, player, key=lambda span: span.stop)
@@ -126,13 +140,21 @@ class VariableLayout:
         )
 
     def per_player(self) -> VariableLayout:
-        """The layout of values that come one to a player, such as weights."""
+        """The layout of weights: one for each player that is not a leader."""
         return VariableLayout(
             tuple(
                 Entry(entry.key, entry.count, (), is_complementarity=entry.is_complementarity)
                 for entry in self.entries
+                if not entry.is_leader
             )
         )
+
+    def with_leaders_weights(self, weights: Any) -> Any:
+        """Weights of `per_player`, after a 1 for each leader."""
+        if not self.leaders:
+            return weights
+        ones = np.ones((*weights.shape[:-1], self.leaders), weights.dtype)
+        return namespace(weights).concatenate([ones, weights], axis=-1)
 
     def flatten(self, point: Any, what: str) -> Any:
         """A scalar, a flat vector or the structure of `x`, as a flat vector."""

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "gnep-jax solution"
-VERSION = 3
+VERSION = 4
 UNFINISHED = ".unfinished"
 
 Header = dict[str, Any]

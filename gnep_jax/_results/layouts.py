@@ -27,6 +27,8 @@ def describe(layout: Layout) -> dict[str, Any]:
 
 def version_for(layout: Layout) -> int:
     """The oldest version of the format that can hold a layout, so that most files open anywhere."""
+    if layout.variable_layout.leaders:
+        return 4
     return 2 if any(map(_additions, layout.variable_layout.entries)) else 1
 
 
@@ -50,11 +52,12 @@ def multiplier_columns(layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _additions(entry: Entry) -> dict[str, Any]:
-    """What version 2 added, where an entry uses it."""
+    """What versions 2 and 4 added, where an entry uses it."""
     fields = {
         "blocks": [{"name": name, "shape": shape} for name, shape in entry.blocks],
         "sizes": entry.sizes,
         "complementarity": entry.is_complementarity,
+        "leader": entry.is_leader,
     }
     return {name: value for name, value in fields.items() if value}
 
@@ -67,6 +70,7 @@ def _rebuild_entry(data: dict[str, Any]) -> Entry:
         tuple((block["name"], tuple(block["shape"])) for block in data.get("blocks", ())),
         tuple(data.get("sizes", ())),
         data.get("complementarity", False),
+        is_leader=data.get("leader", False),
     )
 
 

@@ -57,7 +57,7 @@ def encode(solution: Any) -> tuple[Header, Arrays]:
         arrays |= {f"history.{name}": trail.residuals[..., k] for k, name in enumerate(RESIDUALS)}
     # Version 3 added a status, and variables as culprits.
     is_new = (arrays["status"] == Status.SADDLE) | names_a_variable(layout, arrays["culprit"])
-    header = {"version": 3 if np.any(is_new) else version_for(layout), **describe(layout)}
+    header = {"version": max(3 if np.any(is_new) else 1, version_for(layout)), **describe(layout)}
     if hasattr(solution, "complete"):
         header |= {"complete": solution.complete, "obstacle": solution._obstacle}
     if solution._labels is not None:

@@ -17,7 +17,8 @@ from gnep_jax._common.namespaces import JAX_SINGLE
 from gnep_jax._common.progress import waiting
 from gnep_jax._jaxpr.traced import trace
 from gnep_jax._jaxpr.walk import widest
-from gnep_jax._kkt.traced_game import Parameters
+from gnep_jax._kkt.traced_game import Parameters, TracedGame
+from gnep_jax._leaders.response import response_layout
 from gnep_jax._linear.choice import DenseSolver, as_linear_solver
 from gnep_jax._linear.direct import SMALL
 from gnep_jax._results.solution import Solution
@@ -108,13 +109,23 @@ class Kernel:
 
 def _suits_native_code(plan: Plan) -> bool:
     """Whether dispatching its operations one by one would cost more than doing them."""
-    traced_game, layout = plan.traced_game, plan.traced_game.layout
-    n, m = layout.variable_layout.size, layout.constraints.size
+    traced_game = plan.traced_game
+    n, m = largest_system(traced_game)
     is_dense = as_linear_solver(plan.solver.linear_solver) in (None, DenseSolver())
     if plan.history or plan.verbose or jax.default_backend() != "cpu" or not is_dense or n > SMALL:
         return False
     widths = (widest(program.function) for program in traced_game.programs())
     return max(n * m, *widths) <= _MOST_NATIVE_NUMBERS
+
+
+def largest_system(game: TracedGame) -> tuple[int, int]:
+    """The variables and the constraints of the largest game that a solve works on."""
+    variables, constraints = game.layout.variable_layout, game.layout.constraints.size
+    if not variables.leaders:
+        return variables.size, constraints
+    followers = variables.size - variables.led + constraints
+    size = variables.led + variables.leaders * response_layout(game).size
+    return size, variables.leaders * followers
 
 
 def kernel_for(plan: Plan, lean: bool) -> Kernel:

@@ -28,6 +28,7 @@ from gnep_jax._solvers.termination import default_tolerance
 
 DEFAULT_SOLVER = HALA()
 DEFAULT_MAX_STEPS = 1000
+_MAX_STEPS_WITH_LEADERS = 3000  # they are shared by a sequence of solves
 _COPIES_OF_HISTORY = 2  # the solver's own, and the one that it returns
 
 
@@ -95,6 +96,12 @@ def prepare(
     traced_game, parameters = trace(game, args, variational, weights)
     if traced_game.dtype.itemsize < 8:
         _mention_float64()
+    has_leaders = traced_game.layout.variable_layout.leaders
+    if has_leaders and history:
+        raise ValueError(
+            "A StackelbergGame is solved as a sequence of other games, so it has no one history. "
+            "Drop `history`. `solve(..., verbose=True)` prints the steps of each."
+        )
     if tol is None:
         tol = default_tolerance(traced_game.dtype)
     elif not is_traced(tol):
@@ -102,7 +109,7 @@ def prepare(
         if tol.ndim or not 0 < tol < np.inf:
             raise ValueError(f"`tol` must be one positive, finite number, not {tol}.")
     if max_steps is None:
-        max_steps = DEFAULT_MAX_STEPS
+        max_steps = _MAX_STEPS_WITH_LEADERS if has_leaders else DEFAULT_MAX_STEPS
     elif not is_traced(max_steps):
         max_steps = whole_number(np.asarray(max_steps)[()], "`max_steps`", least=0)
     elif history:

@@ -10,6 +10,8 @@ from gnep_jax._common.namespaces import JAX, Namespace
 from gnep_jax._kkt.host import HostSystem
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters
+from gnep_jax._leaders import loop as leaders_loop
+from gnep_jax._leaders.subproblems import Subproblems
 from gnep_jax._results.records import History
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import Plan, unpack
@@ -29,11 +31,18 @@ def run_on_host(plan: Plan, request: Any, parameters: Parameters) -> Solution:
 
 
 def _solve(plan: Plan, system: System, request: Any) -> Solution:
-    xp, given = system.xp, unpack(system.layout, request)
+    given = unpack(system.layout, request)
+    if system.variable_layout.leaders:
+        problems = Subproblems(system, plan.solver, given.tol, plan.lean, plan.verbose)
+        return packed(system, leaders_loop.solve(problems, given))
     problem = Problem(
         system, plan.solver, given, lean=plan.lean, records=plan.history, verbose=plan.verbose
     )
-    status, culprit, answer, counts, restarts, trail = loop.solve(problem)
+    return packed(system, loop.solve(problem))
+
+
+def packed(system: System, result: loop.Result) -> Solution:
+    xp, (status, culprit, answer, counts, restarts, trail) = system.xp, result
     steps = counts.main_steps, counts.finish_steps, counts.rescue_steps, counts.outer_steps
     tally = status, _stored(system, culprit), *steps, counts.evaluations, restarts, answer.found_in
 

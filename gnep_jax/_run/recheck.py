@@ -131,6 +131,8 @@ def _recheck(
     domains = system.domains
     step = domains.project(jnp.clip(target, domains.lower, domains.upper)) - x
     unsettled = by_player.max(jnp.abs(step) / reach) > 1
+    # A leader's own gradient leaves out how the followers respond.
+    unsettled &= np.arange(by_player.owners) >= layout.variable_layout.leaders
     converged = solution.converged
     return Misfit(differs, converged & violated, converged & unsettled)
 

@@ -23,7 +23,7 @@ from gnep_jax._kkt.traced_game import Parameters
 from gnep_jax._linear.choice import SPARSITY_PAYS, STRUCTURE_PAYS
 from gnep_jax._results.solution import Solution, Tally
 from gnep_jax._run.cases import map_cases, overwrite, take
-from gnep_jax._run.kernel import Kernel, kernel_for
+from gnep_jax._run.kernel import Kernel, kernel_for, largest_system
 from gnep_jax._run.plan import Plan
 from gnep_jax._run.program import run_on_host
 from gnep_jax._solvers.status import Status
@@ -37,6 +37,8 @@ XLA_EVALUATIONS = 2000
 _VARIABLES_PER_OVERHEAD = 4000  # NumPy's unfused passes over so many cost as much again
 _MOST_SCALAR_PLAYERS = 10**5  # beyond, a compiled solve would hold Ctrl-C up for over a second
 _USUAL_EVALUATIONS = 15  # of one solve
+# A solve with leaders holds two solvers, and its evaluations are those of many short solves.
+_NATIVE_SOLVES_WITH_LEADERS, _XLA_EVALUATIONS_WITH_LEADERS = 100, 15000
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
 
 
@@ -58,9 +60,11 @@ def for_batch(plan: Plan, cases: int, device: Any = None) -> Plan:
     """`plan`, decided for a whole batch, so that no result depends on how that is cut up."""
     kernel = kernel_for(plan, lean=True)
     expected = kernel.host_evaluations + cases * _USUAL_EVALUATIONS
-    pays = (
-        kernel.may_be_native or kernel.is_compiled or (expected > XLA_EVALUATIONS and _gains(plan))
+    solves, evaluations = _break_even(plan)
+    is_native = kernel.may_be_native and (
+        not _leaders(plan) or kernel.host_solves + cases >= solves
     )
+    pays = is_native or kernel.is_compiled or (expected > evaluations and _gains(plan))
     return plan._replace(on_host=_has_host(device) and not pays)
 
 
@@ -97,9 +101,22 @@ def _compiles(
 ) -> bool:
     if not _has_host():
         return True
-    if (often or kernel.host_solves >= NATIVE_SOLVES) and kernel.native(request, parameters):
+    solves, evaluations = _break_even(plan)
+    is_due = kernel.host_solves >= solves or (often and not _leaders(plan))
+    if is_due and kernel.native(request, parameters):
         return True
-    return kernel.host_evaluations >= XLA_EVALUATIONS and _gains(plan)
+    return kernel.host_evaluations >= evaluations and _gains(plan)
+
+
+def _leaders(plan: Plan) -> int:
+    return plan.traced_game.layout.variable_layout.leaders
+
+
+def _break_even(plan: Plan) -> tuple[int, int]:
+    """The solves on the host that buy native code, and the evaluations that buy XLA's."""
+    if _leaders(plan):
+        return _NATIVE_SOLVES_WITH_LEADERS, _XLA_EVALUATIONS_WITH_LEADERS
+    return NATIVE_SOLVES, XLA_EVALUATIONS
 
 
 def _has_host(device: Any = None) -> bool:
@@ -117,7 +134,7 @@ def _gains(plan: Plan) -> bool:
         # Nothing is factorised, and XLA fuses the rest.
         return variables.size <= _MOST_SCALAR_PLAYERS
     is_structured = game.stages is not None or game.aggregate is not None
-    return variables.size <= (STRUCTURE_PAYS if is_structured else SPARSITY_PAYS)
+    return largest_system(game)[0] <= (STRUCTURE_PAYS if is_structured else SPARSITY_PAYS)
 
 
 def run_many(

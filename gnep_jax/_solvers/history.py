@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gnep_jax._common.namespaces import Namespace
 from gnep_jax._kkt.shapes import (
     ByConstraint,
     ByOwner,
@@ -51,6 +52,11 @@ class Counts(NamedTuple):
             rescue_steps=self.rescue_steps + (stepped & (part == RESCUE)),
             evaluations=self.evaluations + 1,
         )
+
+    def plus(self, other: Counts, xp: Namespace) -> Counts:
+        """The work of two solves."""
+        sums = (a + b for a, b in zip(self[:-1], other[:-1], strict=True))
+        return Counts._make([*sums, xp.fmax(self.largest_penalty, other.largest_penalty)])
 
     def with_report(self, problem: Problem, report: Report) -> Counts:
         penalty = problem.xp.select(report.accepted, report.penalties.max(), 0.0)

@@ -20,11 +20,11 @@ from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._kkt.tracing import checked_game, trace
 from gnep_jax._model.aliases import InAxes, Key, Point, Points, PyTree
-from gnep_jax._model.args import SWEPT, args_by_point
+from gnep_jax._model.args import SWEPT, Args, args_by_point
 from gnep_jax._model.game import Game
 from gnep_jax._model.variable_layout import VariableLayout
 from gnep_jax._results.solution import Solution
-from gnep_jax._verify import conditions, wide
+from gnep_jax._verify import conditions, leaders, wide
 from gnep_jax._verify.allowance import measure_tilts
 from gnep_jax._verify.confirm import confirmed
 from gnep_jax._verify.lengths import measure
@@ -85,6 +85,10 @@ def verify(
     )
     program = traced_game.cached("verify", lambda: Compiled(partial(_run, traced_game)))
 
+    if variable_layout.leaders:
+        options = key, starts, tol, max_steps
+        return _with_leaders(game, x, points, split, *options)
+
     def run(item: tuple[Any, dict[int, Any]]) -> Verification:
         return program(item[0], parameters.with_args(item[1]), cube, *limits)
 
@@ -101,6 +105,60 @@ def verify(
     else:
         found = jax.lax.map(run, items)
     return jax.tree.map(lambda leaf: leaf.reshape(*points.shape[:-1], *leaf.shape[1:]), found)
+
+
+def leaders_check(
+    game: Game,
+    args: PyTree,
+    variational: bool,
+    key: Key | None = None,
+    starts: int = 16,
+    tol: float | None = None,
+    max_steps: int = 200,
+    changed: dict[int, Any] | None = None,
+    weights: Any = None,
+) -> leaders.LeadersCheck:
+    """`verify` for a game with leaders, whose `args` have these `changed` arrays."""
+    traced_game, parameters = trace(game, args)
+    variable_layout, dtype = traced_game.layout.variable_layout, traced_game.dtype
+    cube = _cube(starts, max(entry.width for entry in variable_layout.entries), dtype, key)
+    error = checked_tolerance(tol, dtype)
+    program = traced_game.cached("verify", lambda: Compiled(partial(_run, traced_game)))
+    parameters = parameters.with_args(changed or {})
+
+    def check(x: np.ndarray, ignored: np.ndarray) -> Verification:
+        return program(x, parameters, cube, error, np.int32(max_steps), ignored)
+
+    responding, given = trace(game, args, variational)
+    given = given.with_args(changed or {})._replace(weights=weights)
+    whole = _cube(starts, variable_layout.size, dtype, key)
+    return leaders.LeadersCheck(responding, given, check, whole, float(error), max_steps)
+
+
+def _with_leaders(game: Game, x: Any, points: Any, split: Args, *options: Any) -> Verification:
+    """The followers respond with the kind of equilibrium that a `Solution` was solved for."""
+    if not is_eager(points, split.tables, split.example, options):
+        raise TypeError(
+            "`verify` searches a StackelbergGame on the host. Call it outside jit, vmap and grad."
+        )
+    rows = np.asarray(points).reshape(-1, points.shape[-1])
+    if not len(rows):
+        raise ValueError("`x` is an empty batch, so there is nothing to verify.")
+    given = x if isinstance(x, list | tuple) else [x]
+    kinds = [(True, None)] * len(rows)
+    if all(isinstance(item, Solution) for item in given):
+        kinds = [
+            (sol._layout.variational, None if sol._weights is None else sol._weights[index])
+            for sol in given
+            for index in np.ndindex(sol._batch_shape)
+        ]
+    checks = []
+    for k, (variational, weights) in enumerate(kinds):
+        changed = {place: table[k] for place, table in split.tables.items()}
+        check = leaders_check(game, split.example, variational, *options, changed, weights)
+        checks.append(check(rows[k]))
+    shape = points.shape[:-1]
+    return jax.tree.map(lambda *v: np.stack(v).reshape((*shape, *np.shape(v[0])))[()], *checks)
 
 
 def _refuse_broadcast_sweep(
@@ -163,12 +221,16 @@ def _run(
     cube: Array,
     tol: Array,
     max_steps: Array,
+    ignored: Array | None = None,
 ) -> Verification:
+    """`ignored` masks the first constraints, which are the leaders'."""
     x, parameters, tol = jax.lax.stop_gradient((x, parameters, tol))
     system = System(traced_game, parameters)
     units = measure(system, x, tol)
     units = units._replace(tilts=measure_tilts(system, units, tol))
     by_constraint, by_variable = relative_violations(system, units)
+    if ignored is not None:
+        by_constraint = jnp.where(jnp.pad(ignored, (0, system.m - len(ignored))), 0, by_constraint)
     # Constraints are evaluated inside the domains, so being outside them is blamed first.
     relative = jnp.concatenate([jnp.where(by_variable.max() > tol, 0, by_constraint), by_variable])
     culprit = jnp.argmax(relative)
@@ -177,7 +239,7 @@ def _run(
 
     effort = Effort(cube, tol, max_steps)
     lanes = LOCAL_STARTS + len(cube)
-    known = conditions.judged(system, units, tol)
+    known = conditions.judged(system, units, tol) | leaders.unexamined(system, units.x)
     known |= wide.over_wide_players(system, units, partial(wide.respond, effort=effort), known)
     moves, found = over_players(system, units, lanes, partial(respond, effort=effort), known=known)
     found = confirmed(system, units, moves, found)

@@ -1,0 +1,1 @@
+"""Games with leaders, solved as a sequence of ordinary games. Begin with `loop.py`."""

@@ -1,0 +1,204 @@
+"""A solve of a game with leaders.
+
+The leaders descend with the followers' KKT conditions as constraints. Those conditions also hold
+where a follower is at a maximum or a saddle. So the followers' own game is then solved from that
+point, and it is the answer only if they stay there.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gnep_jax._kkt.shapes import ByConstraint, ByLeader, ByVariable, Count, Flag, Scalar
+from gnep_jax._leaders import descent
+from gnep_jax._leaders.subproblems import Subproblems, costs_at
+from gnep_jax._solvers import general_position
+from gnep_jax._solvers.failure import Blame, Culprit
+from gnep_jax._solvers.history import Answer, Counts
+from gnep_jax._solvers.loop import Result
+from gnep_jax._solvers.state import MAIN, RESCUE, Request
+from gnep_jax._solvers.status import Status
+
+_MOST_ATTEMPTS, _RELAXES_AGAIN = 8, 4
+_RESPONSE_STEPS = 200  # the most for one solve of the followers' game
+_RESPOND_FIRST = False
+
+
+class _Ending(NamedTuple):
+    """Where a descent ended, in the game as it was written."""
+
+    status: Count
+    culprit: Culprit
+    answer: Answer
+
+
+class _State(NamedTuple):
+    x: ByVariable  # from where the followers respond next
+    y: ByConstraint  # the followers' multipliers
+    is_candidate: Flag  # the last descent converged there
+    last: _Ending
+    kept: _Ending  # the answer, or else the most telling failure
+    attempts: Count
+    counts: Counts
+    done: Flag
+
+
+def solve(problems: Subproblems, request: Request, is_moving: ByLeader | None = None) -> Result:
+    """A leader that `is_moving` leaves out stays at the start. By default all move."""
+    xp, system = problems.xp, problems.system
+    is_moving = xp.ones(problems.leaders, bool) if is_moving is None else is_moving
+    start = xp.asarray(system.starting_point(request.x), system.dtype)
+    unknown = xp.full(3, np.inf, system.dtype)
+    costs = xp.zeros(system.variable_layout.players, system.dtype)
+    answer = Answer(start, request.y, xp.zeros_like(start), costs, unknown, MAIN, 0.0)
+    nothing = _Ending(Status.STALLED, Culprit(), answer)
+    y = request.y[problems.response.first_constraint :]
+    first = _State(start, y, np.False_, nothing, nothing, np.int32(0), Counts(), np.False_)
+
+    one_pass = partial(_one_pass, problems, request._replace(x=start), is_moving)
+    state = xp.while_loop(lambda state: ~state.done, one_pass, first)
+    status, culprit, answer = state.kept
+    if problems.lean:
+        status = xp.select(status == Status.CONVERGED, Status.CONVERGED, Status.STALLED)
+    answer = answer._replace(costs=system.call(costs_at, answer.x))
+    return Result(status, culprit, answer, state.counts, xp.maximum(state.attempts - 1, 0), None)
+
+
+def _one_pass(
+    problems: Subproblems, request: Request, is_moving: ByLeader, state: _State
+) -> _State:
+    """Let the followers respond. That confirms the last descent, or else begins the next."""
+    xp, is_first = problems.xp, state.attempts == 0
+    is_warm = state.is_candidate | (is_first & request.warm)
+    budget = xp.minimum(request.max_steps - state.counts.steps, _RESPONSE_STEPS)
+    is_skipped = is_first & ~request.warm & (not _RESPOND_FIRST)
+    response = problems.respond(state.x, state.y, is_warm, xp.select(is_skipped, 0, budget))
+    responded = response.status == Status.CONVERGED
+    x, y = xp.select(responded, (response.answer.x, response.answer.y), (state.x, state.y))
+    here = problems.measure(x, y)
+    units = here.units
+    state = state._replace(counts=state.counts.plus(response.counts, xp))
+
+    stays = responded & (xp.largest((x - state.x) / units.length) <= xp.sqrt(problems.tol))
+    refuted = _refuted(problems, state, response, x, units.length)
+    last = xp.select(state.is_candidate & ~stays, refuted, state.last)
+    is_answer = state.is_candidate & stays
+    kept = xp.select(is_answer | (state.is_candidate & _is_vague(state.kept)), last, state.kept)
+    done = is_answer | _is_spent(problems, request, state)
+    if problems.lean:
+        done |= ~responded & ~is_skipped
+    state = state._replace(last=last, kept=kept, done=done)
+
+    def attempt() -> _State:
+        relaxes = is_skipped | ~responded | (state.attempts == _RELAXES_AGAIN)
+        start = problems.with_response(x[: problems.led], here.w)
+        reached = descent.descend(
+            problems, start, units, relaxes, is_moving, state.counts, request.max_steps
+        )
+        return _after_descent(problems, request, state, reached)
+
+    # An attempt that follows on from the last is not followed in turn: it would end the same way.
+    is_anew = state.is_candidate & (state.attempts % 2 == 0)
+    state = xp.when(~done & ~is_anew, attempt, state._replace(is_candidate=np.False_))
+    starts_anew = ~state.is_candidate & ((state.attempts % 2 == 0) | ~xp.isfinite(state.x).all())
+    anew = _next_start(problems, request.x, units.length, is_moving, state.attempts)
+    return xp.select(starts_anew, state._replace(x=anew, y=xp.zeros_like(y)), state)
+
+
+def _after_descent(
+    problems: Subproblems, request: Request, state: _State, reached: descent.State
+) -> _State:
+    xp, last = problems.xp, _ending(problems, reached, state.attempts)
+    is_candidate = np.False_ | (last.status == Status.CONVERGED)
+    # Two attempts that agree on an unbounded or infeasible problem settle it.
+    is_settled = (last.status == state.kept.status) & (
+        (last.status == Status.UNBOUNDED) | (last.status == Status.INFEASIBLE)
+    )
+    kept = xp.select(~is_candidate & _is_vague(state.kept), last, state.kept)
+    state = state._replace(last=last, kept=kept, attempts=state.attempts + 1, counts=reached.counts)
+    y = last.answer.y[problems.response.first_constraint :]
+    return state._replace(
+        x=last.answer.x,
+        y=xp.select(is_candidate, y, xp.zeros_like(y)),
+        is_candidate=is_candidate,
+        done=~is_candidate & (is_settled | _is_spent(problems, request, state)),
+    )
+
+
+def _is_spent(problems: Subproblems, request: Request, state: _State) -> Flag:
+    most = _MOST_ATTEMPTS if problems.solver.rescue and not problems.lean else 1
+    return (state.attempts >= most) | (
+        (state.counts.steps >= request.max_steps) & (state.attempts > 0)
+    )
+
+
+def _is_vague(ending: _Ending) -> Flag:
+    return np.False_ | (ending.status == Status.STALLED) | (ending.status == Status.STEP_LIMIT)
+
+
+def _next_start(
+    problems: Subproblems,
+    start: ByVariable,
+    length: ByVariable,
+    is_moving: ByLeader,
+    attempts: Count,
+) -> ByVariable:
+    """The third attempt begins where the first did, and later ones up to a length away."""
+    xp, system = problems.xp, problems.system
+    is_free = xp.concatenate([is_moving, np.ones(1, bool)])[
+        np.minimum(system.layout.variables.owner, problems.leaders)
+    ]
+    reach = xp.where(is_free & (attempts > 2), length, 0)
+    low, high = (
+        xp.clip(start + side * reach, system.domains.lower, system.domains.upper)
+        for side in (-1, 1)
+    )
+    return low + (high - low) * general_position.uniform(system, attempts, system.n)
+
+
+def _refuted(
+    problems: Subproblems, state: _State, response: Result, x: ByVariable, length: ByVariable
+) -> _Ending:
+    """The last descent, if the followers did not stay at its end. They went to `x`, or failed."""
+    xp, system = problems.xp, problems.system
+    mover = xp.asarray(system.layout.variables.owner)[(abs(x - state.x) / length).argmax()]
+    blocks = len(system.variable_layout.leading_entries)
+    is_saddle = response.status == Status.SADDLE
+    follower = xp.select(is_saddle, response.culprit.index - blocks + problems.leaders, mover)
+    is_saddle |= (response.status == Status.CONVERGED) & xp.asarray(
+        system.variable_layout.has_cost
+    )[follower]
+    verdict = xp.select(
+        is_saddle, (Status.SADDLE, Culprit(Blame.PLAYER, follower)), (Status.STALLED, Culprit())
+    )
+    return _Ending(*verdict, state.last.answer)
+
+
+def _ending(problems: Subproblems, reached: descent.State, attempt: Count) -> _Ending:
+    xp, iterate = problems.xp, reached.iterate
+    x, y, normal = problems.restated(iterate.choice, iterate.duals, iterate.normal, reached.leader)
+    costs = xp.zeros(problems.system.variable_layout.players, x.dtype)
+    answer = Answer(
+        x, y, normal, costs, iterate.residuals, xp.select(attempt > 0, RESCUE, MAIN), 0.0
+    )
+    return _Ending(reached.status, _restated(problems, reached.culprit), answer)
+
+
+def _restated(problems: Subproblems, culprit: Culprit) -> Culprit:
+    """A culprit in the single-level game, as one in the game as it was written.
+
+    What belongs to the followers' stationarity or to a copy of their variables has no name there.
+    """
+    xp, (kind, index) = problems.xp, culprit
+    stated = problems.single_level.stated
+    constraint = xp.asarray(stated)[xp.minimum(index, len(stated) - 1)]
+    is_named = (kind == Blame.CONSTRAINT) & (constraint >= 0)
+    is_leader = (kind == Blame.PLAYER) | (kind == Blame.KINK)
+    found = xp.select(
+        is_named, Culprit(Blame.CONSTRAINT, constraint), xp.select(is_leader, culprit, Culprit())
+    )
+    empty = Culprit(Blame.EMPTY_DOMAIN, problems.system.domains.is_empty.argmax())
+    return xp.select(problems.system.domains.is_valid, found, empty)

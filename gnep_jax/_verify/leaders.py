@@ -1,0 +1,209 @@
+"""Search for a leader's better move, with the followers responding to it.
+
+Only the solver can find a response. But it only proposes: a move counts once the followers have
+passed the same check there as at the point itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnep_jax._kkt.host import HostSystem
+from gnep_jax._kkt.system import System
+from gnep_jax._kkt.traced_game import Parameters, TracedGame
+from gnep_jax._leaders import loop
+from gnep_jax._leaders.branch_and_bound import Unproved, global_optimum
+from gnep_jax._leaders.subproblems import Subproblems
+from gnep_jax._solvers.methods.hala import HALA
+from gnep_jax._solvers.state import Request
+from gnep_jax._solvers.status import Status
+from gnep_jax._solvers.termination import default_tolerance
+from gnep_jax._verify.response import Response
+from gnep_jax._verify.verification import Verification
+
+# From a point and a mask of the constraints that bind no one, to a check that skips the leaders.
+FollowersCheck = Callable[[np.ndarray, np.ndarray], Verification]
+
+_REACHES = (2, 8, 2, 32)  # lengths: how far the seeded starts go in turn, where a bound is missing
+_DESCENTS = 4  # from the best of the seeded starts, and as many from the first ones
+_MOST_CHECKS = 16  # of the followers, for one leader
+_EFFORT = 400  # of the branch and bound, in linear programs
+
+
+class Move(NamedTuple):
+    """A leader's choice, with the rivals' and with the followers' response."""
+
+    x: np.ndarray
+    y: np.ndarray
+    gain: float
+    counts: bool  # it is more than an error of `tol` explains
+    is_unbounded: bool = False
+
+
+class Outcome(NamedTuple):
+    best: Move | None  # the largest gain that counts
+    is_local_minimum: bool
+    failed: bool
+
+
+def unexamined(system: System, x: Array) -> dict[int, tuple[Array, Response]]:
+    """The leaders' entries in a check of the followers."""
+    layout, found = system.variable_layout, {}
+    for index, entry in enumerate(layout.leading_entries):
+        no = jnp.zeros(entry.members, bool)
+        response = Response(jnp.zeros(entry.members, x.dtype), no, no, no, ~no)
+        found[index] = x[layout.variable_spans[index]], response
+    return found
+
+
+class LeadersCheck:
+    """`game` and `parameters` say which equilibria the followers respond with.
+
+    `cube` has a point of the unit cube for each seeded start.
+    """
+
+    def __init__(
+        self,
+        game: TracedGame,
+        parameters: Parameters,
+        check: FollowersCheck,
+        cube: np.ndarray,
+        tol: float,
+        max_steps: int,
+    ) -> None:
+        self.system = HostSystem(game, jax.device_get(parameters))
+        self.problems = Subproblems(self.system, HALA(), default_tolerance(game.dtype))
+        self.cube, self.tol, self.max_steps, self._check = np.asarray(cube), tol, max_steps, check
+
+    def followers(self, x: np.ndarray, mover: int | None = None) -> Verification:
+        """With a `mover`, the other leaders' own constraints do not bind."""
+        owners = self.system.layout.constraints.owner[: self.problems.response.first_constraint]
+        return jax.device_get(self._check(x, (owners != mover) & (mover is not None)))
+
+    def outcome(self, x: np.ndarray, leader: int, length: np.ndarray) -> Outcome:
+        with np.errstate(all="ignore"):
+            return _Search(self, x, leader, length).run()
+
+    def __call__(self, x: np.ndarray) -> Verification:
+        found = self.followers(x)
+        if not np.isfinite(x).all():
+            return found
+        names = "regret", "improves", "failed", "second_order", "_moves", "_unbounded"
+        regret, improves, failed, is_minimum, moves, unbounded = arrays = [
+            np.array(getattr(found, name)) for name in names
+        ]
+        for leader in np.flatnonzero(~failed[: self.problems.leaders]).tolist():
+            best, is_minimum[leader], failed[leader] = self.outcome(x, leader, found._length)
+            if best is not None:
+                own = self.system.variable_layout.variables(leader)
+                regret[leader], improves[leader], moves[own] = best.gain, True, best.x[own]
+                unbounded[leader] = best.is_unbounded
+        verdict = found.feasible & ~(improves | failed).any()
+        changed: dict[str, Any] = dict(zip(names, arrays, strict=True))
+        return replace(found, is_equilibrium=verdict, gap=regret.sum(), **changed)
+
+
+class _Search:
+    def __init__(self, check: LeadersCheck, x: np.ndarray, leader: int, length: np.ndarray) -> None:
+        self._check, self._problems, self._system = check, check.problems, check.system
+        self._x, self._leader, self._length = self._system.domains.keep(x), leader, length
+        self._no_multipliers = np.zeros(self._system.m, x.dtype)
+        self._has_solved = False
+
+    def run(self) -> Outcome:
+        near = self._descent(self._x, self._no_multipliers, is_local=True)
+        best = self._best_confirmed(near + self._far_moves())
+        is_local_minimum = best is None or not any(move.counts for move in near)
+        return Outcome(best, is_local_minimum, best is None and not self._has_solved)
+
+    def _far_moves(self) -> list[Move]:
+        if not len(self._check.cube):
+            return []
+        moves = []
+        with suppress(Unproved):
+            for own, w in global_optimum(self._problems, _EFFORT).optima[:1]:
+                moves += self._descent(*self._problems.point_of(own, w), is_local=True)
+        starts = list(map(self._seeded_start, range(len(self._check.cube))))
+        responses = [move for x in starts for move in self._response(x)]
+        for move in sorted(responses, key=lambda move: -move.gain)[:_DESCENTS]:
+            moves += self._descent(move.x, move.y, is_local=True)
+        for x in (self._x, *starts[:_DESCENTS]):
+            moves += self._descent(x, self._no_multipliers, is_local=False)
+        return moves + responses
+
+    def _best_confirmed(self, moves: list[Move]) -> Move | None:
+        """A follower who is at a poor local minimum leads to two new moves, from its better one."""
+        moves = [move for move in moves if move.counts]
+        for _ in range(_MOST_CHECKS):
+            if not moves:
+                break
+            move = max(moves, key=lambda move: move.gain)
+            verdict = self._check.followers(move.x, self._leader)
+            if verdict.is_equilibrium:
+                return move
+            if verdict.feasible and verdict.improves.any():
+                for response in self._response(verdict._moves):
+                    moves += [response, *self._descent(response.x, response.y, is_local=True)]
+            moves = [other for other in moves if other.counts and self._differ(other, move)]
+        return None
+
+    def _seeded_start(self, number: int) -> np.ndarray:
+        """The other leaders stay where they are."""
+        system, reach = self._system, _REACHES[number % len(_REACHES)]
+        x = np.asarray(system.domains.sample(self._check.cube[number], reach * self._length))
+        owner = system.layout.variables.owner
+        is_rival = (owner < self._problems.leaders) & (owner != self._leader)
+        return np.where(is_rival, self._x, x).astype(system.dtype)
+
+    def _response(self, x: np.ndarray) -> list[Move]:
+        """The move to the leader's part of `x`, if that is open to it."""
+        first = self._problems.response.first_constraint
+        result = self._problems.respond(
+            x, self._no_multipliers[first:], np.False_, self._check.max_steps // 2
+        )
+        if result.status != Status.CONVERGED:
+            return []
+        self._has_solved = True
+        x, y = result.answer.x, np.concatenate([self._no_multipliers[:first], result.answer.y])
+        is_own = self._system.layout.constraints.owner == self._leader
+        if is_own.any():
+            g, is_equality = (
+                self._system.evaluate(x, y).constraints,
+                self._system.layout.is_equality,
+            )
+            is_summed = self._system.layout.constraints_from("simplex")
+            if not (np.where(is_equality, abs(g), g)[is_own & ~is_summed] <= 0).all():
+                return []
+        return [self._move(x, y)]
+
+    def _descent(self, x: np.ndarray, y: np.ndarray, is_local: bool) -> list[Move]:
+        problems = self._problems
+        request = Request(x, y, np.bool_(is_local), problems.tol, self._check.max_steps)
+        is_moving = np.arange(problems.leaders) == self._leader
+        status, _, answer, *_ = loop.solve(problems, request, is_moving)
+        if status == Status.CONVERGED:
+            self._has_solved = True
+            return [self._move(answer.x, answer.y)]
+        if not np.isfinite(answer.x).all():
+            return []
+        is_unbounded = bool(status == Status.UNBOUNDED)
+        return [move._replace(is_unbounded=is_unbounded) for move in self._response(answer.x)]
+
+    def _move(self, x: np.ndarray, y: np.ndarray) -> Move:
+        """An error of `tol` in either point may change the cost by `tol` times its terms."""
+        x, y = x.astype(self._system.dtype), y.astype(self._system.dtype)
+        gain, here = (v[self._leader] for v in self._problems.gains(self._x, x, self._length))
+        there = self._problems.gains(x, x, np.maximum(self._length, abs(x)))[1][self._leader]
+        allowed = self._check.tol * here + 10 * self._problems.tol * there
+        return Move(x, y, float(np.nan_to_num(gain, nan=-np.inf)), bool(gain > allowed))
+
+    def _differ(self, first: Move, second: Move) -> bool:
+        return bool((abs(first.x - second.x) > self._check.tol**0.5 * self._length).any())
