@@ -121,16 +121,16 @@ class _Search:
         if problems.response.conflicts(problems.limits, branch):
             return None
         is_linear = not self._q.any()
-        found = self._linear_program(self._c * is_linear, bounds, self._b)
+        found = self._linear_program(self._c * is_linear, bounds)
         if is_linear and found.status == _OPTIMAL:
             return _Node(found.fun, found.x)
         if is_linear:  # HiGHS does not always tell an unbounded program from an infeasible one
-            found = self._linear_program(0 * self._c, bounds, self._b)
+            found = self._linear_program(0 * self._c, bounds)
         if found.status == _INFEASIBLE:
             return None
         if found.status != _OPTIMAL:
             raise Unproved("A branch is too ill-conditioned to be decided")
-        if is_linear or not self._is_convex(bounds):
+        if is_linear or not self._has_minimum(bounds, found.x):
             return _Node(-np.inf, found.x)
 
         self.effort += _QUADRATIC_EFFORT
@@ -146,24 +146,33 @@ class _Search:
     def _task(self, branch: ByPair) -> Subproblem:
         return self._problems.exact(self._origin, branch)
 
-    def _linear_program(self, cost: np.ndarray, bounds: np.ndarray, b: np.ndarray) -> Any:
+    def _linear_program(self, cost: np.ndarray, bounds: np.ndarray) -> Any:
         from scipy.optimize import linprog  # slow to import
 
         self.effort += 1
-        equal, rest = self._is_equality, ~self._is_equality
-        return linprog(cost, self._a[rest], -b[rest], self._a[equal], -b[equal], bounds)
+        a, b, equal = self._a, self._b, self._is_equality
+        return linprog(cost, a[~equal], -b[~equal], a[equal], -b[equal], bounds)
 
-    def _is_convex(self, bounds: np.ndarray) -> bool:
-        """Along the moves that the equalities and the fixed variables allow."""
+    def _has_minimum(self, bounds: np.ndarray, feasible: np.ndarray) -> bool:
+        """Whether the cost is convex along the moves that are open, and falls along no ray."""
         from scipy.linalg import null_space
+        from scipy.optimize import linprog
 
         is_free = bounds[:, 0] < bounds[:, 1]
-        if not is_free.any():
-            return True
-        moves = null_space(self._a[self._is_equality][:, is_free])
-        curvatures = np.linalg.eigvalsh(moves.T @ self._q[is_free][:, is_free] @ moves)
+        moves = null_space(np.vstack([self._a[self._is_equality], np.eye(len(bounds))[~is_free]]))
+        curvatures, axes = np.linalg.eigh(moves.T @ self._q @ moves)
         noise = 100 * self._problems.system.eps * abs(self._q).max()
-        return bool((curvatures >= -noise).all())
+        if (curvatures < -noise).any():
+            return False
+        flat = moves @ axes[:, curvatures <= noise]
+        if not flat.size:
+            return True
+        self.effort += 1
+        has_lower, has_upper = np.isfinite(bounds).T
+        walls = np.vstack([self._a[~self._is_equality] @ flat, -flat[has_lower], flat[has_upper]])
+        slope = (self._q @ feasible + self._c) @ flat
+        ray = linprog(slope, walls, np.zeros(len(walls)), bounds=(-1, 1))
+        return ray.status == _OPTIMAL and ray.fun >= -_NEGLIGIBLE
 
 
 def _equilibrate(

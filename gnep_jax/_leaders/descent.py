@@ -45,12 +45,17 @@ _FIRST_PRICE, _PRICE_GROWTH, _MOST_PRICE = 0.1, 10, 1e5
 # Dependent constraints leave the multipliers a ray, along which a barrier would push them for ever.
 _TOLL = 1e-3  # the price of a multiplier in a relaxation, beside that of a product
 _PROHIBITIVE = 1e3  # the price of a multiplier that a probe wants at 0
+_OTHER_MONEY = (
+    100  # followers whose products are smaller by more than this get a price of their own
+)
 _MOST_FAILURES = 2
+_RELAXED_RADIUS = 100.0  # lengths, unless the constraints cannot be met so near
+_FAR = 1e3  # lengths: a relaxation that fails so far out is taken to be unbounded
 _CLEAR = 1e-3  # a pair's side is known once its smaller member is below this, in its unit
 # A probe moves at most so many units. If it fails, it is tried again with a tenth of that.
 _PROBE_RADIUS, _LEAST_RADIUS = 0.1, 1e-4
 _MOST_BRANCHES = 50  # several leaders who take so many turns are going round in a circle
-_RELAXED_STEPS, _EXACT_STEPS = 100, 500  # the most for one solve
+_RELAXED_STEPS, _EXACT_STEPS = 80, 500  # the most for one solve
 
 
 class Stage(IntEnum):
@@ -112,7 +117,7 @@ def descend(
         failures=np.int32(0),
         tree=tree.root(xp, xp.where(relaxes, np.int32(Side.OPEN), branch)),
         leader=is_moving.argmax(),
-        radius=dtype.type(np.inf),
+        radius=xp.select(relaxes, _RELAXED_RADIUS, np.inf),
         branches=np.int32(0),
         status=Status.STALLED,
         culprit=Culprit(),
@@ -163,31 +168,37 @@ def _after_relaxation(
     units: Units,
     is_moving: ByLeader,
 ) -> State:
-    xp = problems.xp
-    # At a low price the leader may gain without limit from a response that is none.
-    is_usable = (result.answer.residuals[0] <= _CLEAR) & (result.status != Status.UNBOUNDED)
-    iterate, units = xp.select(is_usable, (found, units), (state.iterate, state.units))
-
+    xp, has_failed = problems.xp, result.status != Status.CONVERGED
     gaps, multipliers = (
         xp.where(is_moving[:, None], member, 0).max(axis=0)
-        for member in problems.scaled_members(iterate.choice.responses, units)
+        for member in problems.scaled_members(found.choice.responses, units)
     )
-    is_clear = is_usable & (xp.largest(xp.minimum(gaps, multipliers)) <= _CLEAR)
+    is_feasible = result.answer.residuals[0] <= _CLEAR
+    is_clear = is_feasible & (xp.largest(xp.minimum(gaps, multipliers)) <= _CLEAR)
+    # At a low price the leader may gain without limit from a response that is none.
+    before, after = (problems.x_of(each.choice, state.leader) for each in (state.iterate, found))
+    ran_off = xp.largest((after - before) / state.units.length) > xp.minimum(state.radius / 2, _FAR)
+    is_clear &= ~(ran_off & has_failed)
+    iterate, units = xp.select(
+        is_clear | (is_feasible & ~ran_off), (found, units), (state.iterate, state.units)
+    )
+
+    is_infeasible = (result.status == Status.INFEASIBLE) & xp.isinf(state.radius)
     state = state._replace(
         iterate=iterate,
         units=units,
-        price=_PRICE_GROWTH * state.price,
-        failures=state.failures + (result.status != Status.CONVERGED),
+        price=xp.select(is_feasible, _PRICE_GROWTH, 1.0) * state.price,
+        radius=xp.select(is_feasible, state.radius, np.inf),
+        failures=state.failures + has_failed,
     )
-    on_branch = state._replace(
-        stage=Stage.BRANCH, tree=tree.root(xp, tree.nearer_sides(xp, gaps, multipliers))
+    branch = tree.root(xp, tree.nearer_sides(xp, gaps, multipliers))
+    on_branch = state._replace(stage=Stage.BRANCH, tree=branch, radius=np.inf)
+    is_hopeless = is_infeasible | (state.failures >= _MOST_FAILURES) | (state.price > _MOST_PRICE)
+    status = xp.select(
+        has_failed & (result.status != Status.STEP_LIMIT), result.status, Status.STALLED
     )
-    state = xp.select(is_clear | (state.price > _MOST_PRICE), on_branch, state)
-    is_hopeless = (result.status == Status.INFEASIBLE) | (
-        (state.failures >= _MOST_FAILURES) & ~is_clear
-    )
-    status = xp.select(result.status == Status.STEP_LIMIT, Status.STALLED, result.status)
-    return xp.select(is_hopeless, _ended(state, status)._replace(culprit=result.culprit), state)
+    ended = _ended(state, status)._replace(culprit=result.culprit)
+    return xp.select(is_clear, on_branch, xp.select(is_hopeless, ended, state))
 
 
 def _after_exact_solve(
@@ -298,15 +309,22 @@ def _priced_out(state: State) -> PairMask:
 
 
 def _unit_prices(problems: Subproblems, choice: Choice, units: Units) -> Prices:
-    """Each leader's cost of a move by one length, for a product or multiplier of one unit."""
-    gap_unit, multiplier_unit = problems.response.pair_units(units.response)
+    """Each leader's cost of a move by one length, for products or multipliers of one unit.
+
+    Products are in the followers' money. With one price for all of them their sum is the duality
+    gap, which is convex in the response if the followers' conditions are monotone and affine.
+    """
+    xp, layout, exists = problems.xp, problems.response, problems.limits.exists
     x = problems.x_of(choice, 0)
-    size = problems.gains(x, x, units.length)[1]
-    price = (
-        problems.xp.where(size > 0, size, 1)[:, None]
-        * (problems.limits.exists / multiplier_unit)[None]
+    size = problems.gains(x, x, units.length, beside=1.0)[1]
+    size = xp.where(size > 0, size, 1)[:, None]
+    gap_unit, multiplier_unit = layout.pair_units(units.response)
+    products = xp.where(exists, gap_unit * multiplier_unit, 0)
+    by_entry = xp.where(layout.pairs_of_entries, products[None], 0).max(axis=1, initial=0)
+    money = xp.minimum(xp.largest(products), _OTHER_MONEY * by_entry @ layout.pairs_of_entries)
+    return Prices(
+        *(xp.where(exists, 1 / unit, 0)[None] * size for unit in (money, multiplier_unit))
     )
-    return Prices(price / gap_unit[None], price)
 
 
 def _task(

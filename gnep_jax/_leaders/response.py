@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnep_jax._common.namespaces import Namespace
+from gnep_jax._common.namespaces import NUMPY, Namespace
 from gnep_jax._kkt.domains import Domains
 from gnep_jax._kkt.shapes import ByConstraint, ByPair, ByVariable, PairMask, Response
 from gnep_jax._kkt.system import Values
@@ -67,6 +67,16 @@ class ResponseLayout:
             self.dtype
         )
         self.pairs = len(self._gaps)
+
+        # A mask for each entry of x that has pairs. The shared constraints count as one more.
+        variables = layout.variable_layout
+        entry_of = np.repeat(
+            np.arange(len(variables.entries) + 1), [count for count, _ in layout.constraints.runs]
+        )
+        owners = self.by_pair(
+            NUMPY, layout.constraints.owner[self.first_constraint :], layout.variables.owner
+        )
+        self.pairs_of_entries = np.unique(entry_of[owners])[:, None] == entry_of[owners]
 
         self._slack_of = _inverse(self._inequalities, sizes[1])
         self._z_lower_of = _inverse(np.where(self._is_lower, self._bounded, -1), sizes[0])

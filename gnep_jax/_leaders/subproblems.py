@@ -25,6 +25,7 @@ from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._leaders.followers import followers_game, followers_parameters
 from gnep_jax._leaders.single_level import Choice, Prices, single_level
+from gnep_jax._linear.base import finite
 from gnep_jax._linear.choice import chosen
 from gnep_jax._solvers import general_position, loop, scaling
 from gnep_jax._solvers.constraints import Constraints
@@ -112,10 +113,13 @@ class Subproblems:
         return gaps / gap_unit, abs(multipliers) / multiplier_unit
 
     def gains(
-        self, x: ByVariable, moved: ByVariable, length: ByVariable
+        self, x: ByVariable, moved: ByVariable, length: ByVariable, beside: float = _NEAR
     ) -> tuple[ByLeader, ByLeader]:
-        """What each leader saves if `x` becomes `moved`, and the size of its cost's terms."""
-        return self.system.call(leaders_gains, x, moved, length)
+        """What each leader saves if `x` becomes `moved`, and the size of its cost's terms.
+
+        That is |∇cost| · `length`, with the gradient taken so many lengths `beside` the point.
+        """
+        return self.system.call(_leaders_gains, x, moved, length, self.system.dtype.type(beside))
 
     def respond(self, x: ByVariable, y: ByConstraint, warm: Flag, max_steps: Count) -> loop.Result:
         """The followers' equilibrium for the leaders' part of `x`, from the rest of it."""
@@ -229,15 +233,20 @@ def costs_at(
     return jnp.concatenate([of_entry(index) for index in range(entries or len(moved))])
 
 
-def leaders_gains(system: System, x: Array, moved: Array, length: Array) -> tuple[Array, Array]:
+def _leaders_gains(
+    system: System, x: Array, moved: Array, length: Array, offset: Array
+) -> tuple[Array, Array]:
     entries = len(system.variable_layout.leading_entries)
 
     def costs(point: Array) -> Array:
         return costs_at(system, point, x, entries)
 
-    wave = np.sin(np.sqrt(2) * np.arange(1, system.n + 1) ** 2).astype(system.dtype)
-    beside = jnp.clip(x + _NEAR * length * wave, system.domains.lower, system.domains.upper)
-    slopes = jnp.abs(jax.jacrev(costs)(beside))
+    def slopes(sign: Array) -> Array:
+        wave = np.sin(np.sqrt(2) * np.arange(1, system.n + 1) ** 2).astype(system.dtype)
+        beside = x + sign * offset * length * wave
+        found = jax.jacrev(costs)(jnp.clip(beside, system.domains.lower, system.domains.upper))
+        return jnp.abs(finite(found))
+
     before = costs(x)
-    size = jnp.where(jnp.isfinite(slopes), slopes, 0) @ length
+    size = jax.vmap(slopes)(jnp.array([1, -1], system.dtype)).max(axis=0) @ length
     return before - costs(moved), size + system.eps**0.25 * jnp.abs(before)
