@@ -13,11 +13,13 @@ from gnep_jax._kkt.tracing import checked_game
 from gnep_jax._model.aliases import Numbers, Point
 from gnep_jax._model.game import Game
 from gnep_jax.plot._legend import labelled
-from gnep_jax.plot._style import COLOURS, Axes, Variable, axes, ink, mesh, plane
+from gnep_jax.plot._style import COLOURS, Axes, Variable, axes, ink, mesh, plain, plane
 
 _SAME = 1e-3  # the part of the window within which two end points count as one
-# The colours of end points at the four corners of their range, when they are too many to list.
-_CORNERS = (("#0072B2", "#009E73"), ("#CC3377", "#F0E442"))
+_CELLS = 40  # along each axis: when end points are too many to list, one is marked in each cell
+_RAMP = "viridis"  # it stays in order under colour blindness, and in grey
+_PALEST = 0.65  # the most white that is mixed into a colour
+_WIDE = 0.2  # end points that spread over this part of their range, across a curve, fill an area
 
 
 def basins(
@@ -33,7 +35,8 @@ def basins(
     """Colour each start of a grid by the point that the solver reaches from it.
 
     Up to 20 end points each have a colour and a line in the legend. With more, as in a continuum,
-    the colour varies smoothly with the end point. Each end point is drawn in its own colour.
+    a colour bar gives the coordinate in which the end points differ most. If they fill an area,
+    paler colours and a second bar give the other coordinate. A ring marks each end point.
 
     `limits` is `(low, high)`, or one such pair for each axis. The other variables start at `x0`,
     and `options` go to `multistart`.
@@ -59,8 +62,8 @@ def basins(
         for label, colour in zip(_coordinates(ends, window), colours, strict=True):
             ax.fill([], [], color=colour, label=label)
     else:
-        shades = _blended(reached[:, indices], window, rgba(np.ravel(_CORNERS)).reshape(2, 2, 4))
-        cells = np.round(reached[:, indices] / window * 40)
+        shades = _shades_with_bars(ax, reached[:, indices], window, names)
+        cells = np.round(reached[:, indices] / window * _CELLS)
         first = np.unique(cells, axis=0, return_index=True)[1]
         ends, colours, heading = reached[first][:, indices], shades[first], ""
         ax.scatter([], [], 30, color="none", edgecolors=ink(ax), label="end point, in its colour")
@@ -100,7 +103,25 @@ def _coordinates(ends: np.ndarray, window: np.ndarray) -> list[str]:
     return next((labels for labels in options if len(set(labels)) == len(labels)), options[0])
 
 
-def _blended(points: np.ndarray, window: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    share = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), _SAME * window)
-    weights = np.stack([1 - share, share], axis=-1)
-    return np.einsum("pa,pb,abc->pc", weights[:, 0], weights[:, 1], corners).clip(0, 1)
+def _shades_with_bars(
+    ax: Axes, points: np.ndarray, window: np.ndarray, names: Sequence[str]
+) -> np.ndarray:
+    """A colour for each end point. The colour bars that explain them go beside the axes."""
+    colors, cm = (require(f"matplotlib.{name}", "plot") for name in ("colors", "cm"))
+    low, extent = points.min(axis=0), np.maximum(np.ptp(points, axis=0), _SAME * window)
+    share = (points - low) / extent
+    # Rounding keeps the first variable where the two tie, as along x + y = 1.
+    main = int(np.round(extent / window, 2).argmax())
+    other = 1 - main
+
+    def bar(axis: int, ramp: Any) -> Any:
+        scale = cm.ScalarMappable(colors.Normalize(low[axis], low[axis] + extent[axis]), ramp)
+        ax.figure.colorbar(scale, ax=ax, label=plain(f"end of {names[axis]}"))
+        return scale
+
+    strips = np.round(share[:, main] * _CELLS)
+    fills_area = any(np.ptp(share[strips == k, other]) > _WIDE for k in np.unique(strips))
+    if fills_area:  # first, since each further bar goes nearer to the axes
+        bar(other, colors.LinearSegmentedColormap.from_list("paler", ["0.3", "0.9"]))
+    shades = bar(main, _RAMP).to_rgba(points[:, main])
+    return shades + fills_area * _PALEST * share[:, [other]] * (1 - shades)

@@ -54,18 +54,28 @@ def sweep(
     sols: Solution,
     *,
     variables: Sequence[Variable] | None = None,
-    xlabel: str = "parameter",
+    xlabel: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Variables (the first seven by default) against the swept `values`. Failures leave gaps.
+    """Draw the variables of a batch against the swept `values`. Failed solves leave gaps.
 
-    The name of a player, a group or a block such as "north.plants" stands for all its variables.
+    Args:
+        values: one number for each solution.
+        sols: the result of `gnep.sweep`.
+        variables: indices in `flat`, or names. The name of a player, a group or a block such as
+            "north.plants" stands for all its variables. The default is the first seven.
+        xlabel: the default is the name of `values` if it is a named pandas Series or Index, and
+            "parameter" otherwise.
+        ax: the axes to draw on.
 
     >>> game, wishes = gnep.Game([gnep.Player(lambda x, a: (x[0] - a) ** 2)]), np.arange(3.0)
     >>> print(gnep.plot.sweep(wishes, gnep.sweep(game, wishes)).lines[0].get_ydata().round(6))
     [0. 1. 2.]
     """
     variable_layout = checked_solution(sols, "`sols`, the second argument,")._layout.variable_layout
+    if xlabel is None:
+        name = getattr(values, "name", None)
+        xlabel = "parameter" if name is None else str(name)
     values = np.asarray(values)
     if values.ndim != 1 or values.shape != sols._batch_shape:
         raise ValueError(

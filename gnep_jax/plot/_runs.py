@@ -6,18 +6,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gnep_jax._common.extras import require
 from gnep_jax._results.records import History
 from gnep_jax._results.solution import Solution, checked_solution
 from gnep_jax._solvers.state import FINISH, MAIN
 from gnep_jax.plot._legend import labelled
 from gnep_jax.plot._style import COLOURS, MOST_LINES, SHADE, Axes, axes, ink, line_style, plain
 
+_ORDINARY = (1e-3, 1e5)  # numbers in this range are shorter written out than as powers of ten
+
 
 def residuals(sol: Solution, *, ax: Axes | None = None) -> Axes:
     """The largest KKT residual against Newton steps, and a marker for each of the three.
 
-    A residual below rounding level has no marker. Ticks along the top are outer steps, a shaded
-    band is the finish, and a dotted line is a restart.
+    `sol` must come from `solve(..., history=True)`. A residual below rounding level has no marker.
+    Ticks along the top mark updates of the multipliers (outer steps), a shaded band marks the
+    last Newton steps on the binding constraints (the finish), and a dotted line is a restart.
 
     >>> sol = gnep.solve(gnep.problems.load("A.11").game, history=True)
     >>> gnep.plot.residuals(sol).get_ylabel()
@@ -38,7 +42,7 @@ def residuals(sol: Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def multipliers(sol: Solution, *, ax: Axes | None = None) -> Axes:
-    """The size of the multipliers against Newton steps: those that end largest, if many.
+    """The size of the multipliers against Newton steps. Of many, it draws the seven largest.
 
     >>> sol = gnep.solve(gnep.problems.load("A.11").game, history=True)
     >>> gnep.plot.multipliers(sol).get_legend().get_texts()[0].get_text()
@@ -123,5 +127,21 @@ def _framed(ax: Axes, history: History, ylabel: str, title: str = "") -> Axes:
         style = {"color": ink(ax), "linewidth": 0.8, "linestyle": ":", "label": "restart"}
         ax.vlines(restarts, 0, 1, transform=edge, zorder=0, **style)
     ax.margins(y=0.1)
+    _write_out_ordinary_ticks(ax)
     ax.xaxis.get_major_locator().set_params(integer=True)
     return labelled(ax, "Newton steps", ylabel, title)
+
+
+def _write_out_ordinary_ticks(ax: Axes) -> None:
+    """Label a logarithmic axis of ordinary numbers with "4", where matplotlib has "4 × 10⁰"."""
+    low, high = ax.get_ylim()
+    if low < _ORDINARY[0] or high > _ORDINARY[1]:
+        return
+    ticker = require("matplotlib.ticker", "plot")
+    # A short axis holds too few powers of ten to read values from.
+    if high < 10 * low:
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=(1, 2, 5, 10)))
+    elif high < 300 * low:
+        ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.12g}"))
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())

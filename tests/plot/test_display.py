@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import gnep_jax as gnep
@@ -82,6 +83,21 @@ def test_a_run(ax):
         gnep.plot.residuals(dataclasses.replace(sol, history=None), ax=ax)
 
 
+@pytest.mark.parametrize("cap", [-3.0, 0.3, 1.0])
+@pytest.mark.parametrize("draw", [gnep.plot.multipliers, gnep.plot.penalties])
+def test_ordinary_ticks_are_plain_numbers(ax, draw, cap):
+    sol = gnep.solve(GAME, args=cap, history=True, solver=gnep.HALA.paper(), max_steps=6)
+    draw(sol, ax=ax).figure.canvas.draw()
+    low, high = ax.get_ylim()
+    shown = [
+        (label.get_position()[1], label.get_text())
+        for label in ax.get_yticklabels(which="both")
+        if label.get_text() and low <= label.get_position()[1] <= high
+    ]
+    assert len(shown) >= 2
+    assert [float(text) for _, text in shown] == pytest.approx([place for place, _ in shown])
+
+
 def test_best_responses_match_the_closed_form(ax):
     first, second = gnep.plot.best_responses(GAME, (0, 1), args=1.0, resolution=101, ax=ax).lines
     own, rival = first.get_data()
@@ -103,6 +119,26 @@ def test_a_sweep_leaves_gaps_for_failures(ax):
         gnep.plot.equilibria(sols, variables=(0, "z"), ax=ax)
 
 
+def test_a_sweep_is_labelled_with_the_name_of_a_series(ax):
+    caps = pd.Series([2.0, 1.0, 0.5], name="cap in $")
+    sols = gnep.sweep(GAME, caps)
+    assert gnep.plot.sweep(caps, sols, ax=ax).get_xlabel() == r"cap in \$"
+    assert gnep.plot.sweep(caps, sols, xlabel="limit", ax=ax).get_xlabel() == "limit"
+    assert gnep.plot.sweep(caps.rename(None), sols, ax=ax).get_xlabel() == "parameter"
+
+
+def test_a_colour_bar_gives_the_end_points_along_a_continuum(ax):
+    game = Game([Player(lambda x: (x[0] - x[1]) ** 2) for _ in range(2)])
+    starts = np.stack(np.meshgrid(*[np.linspace(0, 1, 25)] * 2), axis=-1).reshape(-1, 2)
+    ends = gnep.multistart(game, starts).flat[:, 0]
+    gnep.plot.basins(game, (0, 1), resolution=25, ax=ax)
+    _, bar = ax.figure.axes
+    assert bar.get_ylabel() == "end of x[0]"
+    assert bar.get_ylim() == pytest.approx((ends.min(), ends.max()))
+    expected = plt.get_cmap("viridis")((ends - ends.min()) / np.ptp(ends))
+    np.testing.assert_allclose(ax.collections[-3].get_array().reshape(-1, 4), expected, atol=0.02)
+
+
 def test_basins_of_two_wells(ax):
     game = Game([Player(lambda x: (x[0] ** 2 - 1) ** 2), Player(lambda x: jnp.square(x[1] - x[0]))])
     assert sorted(legend(gnep.plot.basins(game, (-2, 2), resolution=6, ax=ax))) == [
@@ -118,6 +154,8 @@ def test_each_basin_has_its_own_colour(ax, count):
     image = ax.collections[-3].get_array().reshape(-1, 4)
     assert len(np.unique(image.round(3), axis=0)) == count**2
     assert len(legend(ax)) == (9 if count == 3 else 1)
+    bars = {bar.get_ylabel() for bar in ax.figure.axes[1:]}
+    assert bars == (set() if count == 3 else {"end of x[0]", "end of x[1]"})
 
 
 def test_a_best_response_leaves_the_window_unless_a_bound_holds_it(ax):
