@@ -42,11 +42,18 @@ _COLUMNS = {
     "ms": "{:>8.2f}",
     "status": " {}",
 }
-_LEGEND = (
-    "N: players. n: variables. x0: the start. k: outer steps. steps: Newton steps. "
-    "R_f, R_o, R_c: feasibility, stationarity and complementarity. rho_max: the largest penalty. "
-    "ms: the time of one solve, after the game has been traced."
-)
+_LEGEND = """columns:
+  N        players
+  n        variables
+  x0       the start of every variable, or "mixed" if they differ
+  k        updates of the multipliers (outer steps)
+  steps    Newton steps
+  R_f      the relative error in feasibility
+  R_o      the relative error in stationarity
+  R_c      the relative error in complementarity
+  rho_max  the largest penalty
+  ms       milliseconds for the solve, without the set-up that a game's first solve needs
+"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -74,19 +81,29 @@ def _parser() -> argparse.ArgumentParser:
         "--start", type=float, nargs="+", metavar="X", help="one number, or one for each variable"
     )
     table = commands.add_parser(
-        "table", help="print the paper's Table 1 for a solver", epilog=_LEGEND
+        "table",
+        help="solve each game from its standard starts, and print a row for each run",
+        epilog=_LEGEND,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     table.add_argument("games", nargs="*", help="names (default: all 26)")
     for command in (one, table):
-        command.add_argument("--solver", choices=_SOLVERS, default="hala", type=str.lower)
         command.add_argument(
-            "--tol", type=float, help="default: 1e-8, or 1e-6 for the paper's solver"
+            "--solver",
+            choices=_SOLVERS,
+            default="hala",
+            type=str.lower,
+            help="HALA(), HALA.paper(), SALA() or Newton() (default: hala)",
         )
-        command.add_argument("--max-steps", type=int)
+        command.add_argument(
+            "--tol", type=float, help="the accuracy (default: 1e-8, or 1e-6 with --solver paper)"
+        )
+        command.add_argument("--max-steps", type=int, help="the most Newton steps (default: 1000)")
         command.add_argument(
             "--variational",
             action=argparse.BooleanOptionalAction,
-            help="one multiplier for each shared constraint (default, but for the paper's solver)",
+            help="give all players the same multiplier for a shared constraint "
+            "(the default, except with --solver paper)",
         )
     for command, run in ((listing, _list), (one, _solve), (table, _table)):
         command.add_argument("--json", action="store_true", help="print JSON")
@@ -135,7 +152,7 @@ def _table(options: argparse.Namespace) -> int:
     if options.json:
         _print_json(solver=options.solver, solved=solved, runs=rows)
     else:
-        print(f"Solved {solved} of {len(rows)} runs. `table --help` explains the columns.")
+        print(f"Solved {solved} of {len(rows)} runs. `gnep-jax table --help` explains the columns.")
     return 0
 
 

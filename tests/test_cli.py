@@ -52,6 +52,14 @@ def test_the_table_has_a_row_for_each_run(capsys):
     assert run["rho_max"] >= 10
 
 
+def test_the_help_explains_each_column_of_numbers(capsys):
+    main(["table", "A.11"])
+    _, *columns, _ = capsys.readouterr().out.splitlines()[0].split()
+    assert main(["table", "--help"]) == 0
+    legend = capsys.readouterr().out.partition("columns:\n")[2]
+    assert [line.split()[0] for line in legend.splitlines()] == columns
+
+
 @pytest.mark.parametrize(
     ("argv", "words"),
     [
