@@ -27,8 +27,8 @@ def solve(
 ) -> Solution:
     """Find a point that satisfies every player's KKT conditions.
 
-    A game is compiled only once that pays. A new start, tolerance or value in `args` does
-    not trace it again. It works under `jax.jit`, `jax.vmap` and `jax.grad`. Failing to
+    Solving a game again with a new start, tolerance or value in `args` is quick, and a game that
+    is solved often is compiled. It works under `jax.jit`, `jax.vmap` and `jax.grad`. Failing to
     converge is a status, never an exception.
 
     Args:

@@ -41,7 +41,7 @@ def multistart(
 ) -> Solution:
     """Solve from many starts. The result has a leading axis, and `sols[i]` is one solution.
 
-    A start that holds NaN fails alone. The result holds NumPy arrays, except under `jax.jit`,
+    A start that holds NaN spoils no other. The result holds NumPy arrays, except under `jax.jit`,
     `jax.vmap` and `jax.grad`. The arguments not listed here are those of `solve`.
 
     Args:

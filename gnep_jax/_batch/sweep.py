@@ -48,7 +48,7 @@ def sweep(
 ) -> Solution:
     """Solve for each row of `args`. The result has a leading axis, and `sols[i]` is one solution.
 
-    A case that holds NaN fails alone. The arguments not listed here are those of `multistart`.
+    A case that holds NaN spoils no other. The arguments not listed here are those of `multistart`.
 
     Args:
         game: the game.

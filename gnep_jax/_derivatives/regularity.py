@@ -26,7 +26,7 @@ def regularity(
 ) -> Regularity:
     """Whether `sol`, or each solution of a batch, has a derivative in every parameter.
 
-    Where a derivative does not exist, `jax.grad` and its kin give NaN; this says why. Pass the
+    Where a derivative does not exist, `jax.grad` and the like give NaN; this says why. Pass the
     `args` of the solve, and for a sweep its `in_axes`, such as 0. `args` that `sol` does not
     solve are an error. Under `jit` and `vmap` they make `converged` False instead.
 

@@ -24,11 +24,11 @@ from gnep_jax._verify.units import checked_tolerance
 def diagnose(
     game: Game, sol: Solution, *, args: PyTree = None, tol: float | None = None
 ) -> Diagnosis:
-    """Test the constraint qualifications at `sol`, and the sequential conditions along its run.
+    """Test whether the constraints are regular at `sol`, and how its run approached the point.
 
     The conditions are those of Mallma Ramirez, Navarro Rojas and Ramos (2026). They tell why a
-    solve was hard or failed; `verify` tells whether a point is an equilibrium. It runs on the
-    host, outside `jax.jit`.
+    solve was hard or failed; `verify` tells whether a point is an equilibrium. It cannot run
+    under `jax.jit`.
 
     Args:
         game: the game.

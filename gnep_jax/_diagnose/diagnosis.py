@@ -83,11 +83,14 @@ class Diagnosis:
         feasible: whether every constraint and domain is met within `tol`.
         active: for each player, the names of its active or violated constraints and bounds.
         licq: for each player, whether their gradients in its own variables are independent.
-        mfcq: for each player, Definition 4.2. GNEP-MFCQ is `mfcq.all()`.
-        quasinormality: Definition 4.3, as a `Finding`.
-        strong_quasinormality: Definition 6.1, as a `Finding`.
-        certificates: one `Certificate` for each player with a violated constraint.
-        run: a `Run`, or None if the solution has no history.
+        mfcq: for each player, whether one move eases all its active inequalities, and its
+            equalities are independent (the paper's Definition 4.2). GNEP-MFCQ is `mfcq.all()`.
+        quasinormality: a weaker condition under which multipliers exist (Definition 4.3). Its
+            `verdict` is "holds", "fails" or "undecided", and a failure has a `witness`.
+        strong_quasinormality: the same for the form that the paper's theorem needs (6.1).
+        certificates: for each player with a violated constraint, evidence that no small move of its
+            own reduces the violation. Each has `player`, `holds`, `multipliers` and `residual`.
+        run: how the iterates approached the KKT conditions, or None if there is no history.
 
     >>> game = gnep.problems.load("A.11").game
     >>> print(gnep.diagnose(game, gnep.solve(game)).mfcq)

@@ -34,7 +34,7 @@ class KKTCheck:
         satisfied: whether all three residuals are within `tol`.
         residuals: the relative `Residuals`, as for a `Solution`.
         multipliers: the `Multipliers` that fit the point best.
-        gradient: what they leave of each player's gradient, in the structure and units of `x`.
+        gradient: each player's Lagrangian gradient with those multipliers, structured like `x`.
         message: the verdict, which names the equation that is furthest from holding.
 
     >>> gnep.kkt(gnep.problems.load("A.11").game, [0.75, 0.25]).message
@@ -72,7 +72,7 @@ def kkt(
 
     Nothing is solved. The multipliers come from least squares, with the right signs, over the
     constraints that are active or nearly so. Where several sets of them fit, it gives one.
-    It is dense in the variables and constraints, and runs outside `jit`.
+    It forms full matrices of the variables and constraints, and cannot run under `jax.jit`.
 
     Args:
         game: the game.

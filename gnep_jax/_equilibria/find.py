@@ -58,7 +58,7 @@ def find_equilibria(
     client: Client | None = None,
     devices: Sequence[Device] | None = None,
 ) -> Equilibria:
-    """Map the equilibria: all of them where that can be proved, and otherwise by a search.
+    """Find the equilibria: all of them where that can be proved, and otherwise by a search.
 
     A small game with quadratic costs and affine constraints, such as a bimatrix game, is
     enumerated, and the result is `complete`. Small is at most 31 bounds and multipliers of

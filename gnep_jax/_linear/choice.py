@@ -53,7 +53,7 @@ class _BuiltIn(AbstractLinearSolver):
 
 @dataclass(frozen=True)
 class DenseSolver(_BuiltIn):
-    """LU on dense Jacobians: the fastest way up to a few thousand variables. Also "dense".
+    """LU on dense Jacobians: the fastest way up to a few thousand variables. Or pass "dense".
 
     >>> gnep.HALA(linear_solver=gnep.DenseSolver())
     HALA(linear_solver=DenseSolver())
@@ -74,7 +74,7 @@ class DenseSolver(_BuiltIn):
 
 @dataclass(frozen=True)
 class AggregativeSolver(_BuiltIn):
-    """Each player's block, and the Woodbury identity for the total. Also "aggregative".
+    """For an `AggregativeGame`: a small solve for each player, joined by the Woodbury identity.
 
     >>> gnep.HALA(linear_solver=gnep.AggregativeSolver())
     HALA(linear_solver=AggregativeSolver())
@@ -94,7 +94,7 @@ class AggregativeSolver(_BuiltIn):
 
 @dataclass(frozen=True)
 class BandedSolver(_BuiltIn):
-    """Block tridiagonal elimination over the stages of a trajectory game. Also "banded".
+    """Block tridiagonal elimination over the stages of a trajectory game. Or pass "banded".
 
     >>> gnep.HALA(linear_solver=gnep.BandedSolver())
     HALA(linear_solver=BandedSolver())
@@ -110,7 +110,7 @@ class BandedSolver(_BuiltIn):
 
 @dataclass(frozen=True)
 class SparseSolver(_BuiltIn):
-    """Sparse LU on the whole KKT matrix, whose pattern is read off the game. Also "sparse".
+    """Sparse LU on the whole KKT matrix, whose pattern is read off the game. Or pass "sparse".
 
     >>> gnep.HALA(linear_solver=gnep.SparseSolver())
     HALA(linear_solver=SparseSolver())
@@ -146,7 +146,7 @@ class SparseSolver(_BuiltIn):
 
 @dataclass(frozen=True, kw_only=True)
 class KrylovSolver(_BuiltIn):
-    """Matrix-free GMRES, preconditioned by each player's own block. Also "krylov".
+    """Matrix-free GMRES, preconditioned by each player's own block. Or pass "krylov".
 
     Args:
         restart: the vectors kept in one cycle.

@@ -27,7 +27,7 @@ class Equilibria(Solution):
             equilibrium and every corner of a continuum. It is False for a part of the batch.
         hits: how many starts reached each, and at least 1 if it was enumerated. It is 0 for a
             point added to fill in a continuum.
-        isolated: whether each stands alone in the set that was mapped.
+        isolated: whether each is apart from any continuum of the equilibria that were sought.
 
     >>> found = gnep.find_equilibria(gnep.problems.load("A.11").game, variational=True)
     >>> print(found.flat.round(6), found.isolated, found.complete)

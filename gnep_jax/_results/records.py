@@ -177,7 +177,7 @@ class History:
 
     @property
     def penalties(self) -> Any:
-        """The ρ that led to each record: a column for each player, and one for the common ones."""
+        """The ρ that led to each record: a column for each player, and a last for shared ones."""
         return self._filled(self._trail.penalty)
 
     @property

@@ -34,8 +34,8 @@ class Verification:
         gap: the sum of the regrets: the Nikaido-Isoda gap, as far as the searches found it.
         improves: for each player, whether its regret is more than `tol` allows.
         failed: for each player, whether its searches broke down or ran out of steps.
-        second_order: for each player, whether it is stationary, and no direction of negative
-            curvature was found in its critical cone.
+        second_order: for each player, whether it meets the first- and second-order conditions
+            of a local minimum. This never decides `is_equilibrium`.
 
     >>> game = gnep.problems.load("A.11").game
     >>> print(gnep.verify(game, [0.25, 0.5]).regret.round(4))

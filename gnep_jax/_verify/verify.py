@@ -48,7 +48,7 @@ def verify(
 ) -> Verification:
     """Search for a move by which one player gains while the others stay where they are.
 
-    Each player descends on its own cost, within its constraints, from `x`, from seeded starts
+    Each player descends on its own cost, within its constraints, from `x`, from random starts
     across its set, and from the best points of a logarithmic scan along each of its variables.
     A move that is found refutes the point. Finding none is evidence and not proof, unless each
     player's problem is convex. What a player takes as given stays as it is at `x`, and a
@@ -59,10 +59,10 @@ def verify(
         x: a number, a flat vector, the structure of `x` or a `Solution`; or a batch of them.
         args: as for `solve`.
         in_axes: as for `sweep`, if each point has its own `args`. By default all share them.
-        key: an integer or a JAX key, for other seeded starts. Without one they are always the same.
+        key: an integer or a JAX key, for other random starts. Without one they are always the same.
         tol: the relative error forgiven in each variable: 1e-6 in float64 and 1e-4 in float32. A
             gain or a violation counts if an error of that size cannot explain it.
-        starts: the number of seeded starts for each player. With 0 the check is local.
+        starts: the number of random starts for each player. With 0 the check is local.
         max_steps: the most Newton steps of one search.
 
     >>> game = gnep.problems.load("A.11").game

@@ -48,8 +48,8 @@ def design(
         params: any pytree, such as an Equinox module. Its floating-point leaves are optimised.
             Your functions see a Series as an array, and a data frame as a dict of columns.
         maximize: look for the highest value of `loss`.
-        optimizer: any Optax optimiser, those that search or pause included. The default is L-BFGS.
-        steps: the most steps.
+        optimizer: any Optax optimiser. The default is `optax.lbfgs()`.
+        steps: the most steps of the optimiser.
         bounds: `(lower, upper)`, each a number, None, or a pytree like `params`.
         to_args: makes the game's `args` from `params`, if the two differ.
         scenarios: cases to solve at each step, in any form that `sweep` takes. `to_args` is then

@@ -22,7 +22,7 @@ class Design:
     Attributes:
         params: the parameters with the best loss seen, up to rounding, in the form given.
         solution: their equilibrium.
-        loss: their loss.
+        loss: their loss. It keeps your sign with `maximize=True`, as `losses` does.
         losses: the loss at the start and after each step.
         retries: how many times a step was halved because it had no solution or no gradient.
         message: why the descent ended.

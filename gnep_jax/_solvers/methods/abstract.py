@@ -31,12 +31,12 @@ class AbstractSolver(ABC):
         linear_solver: "auto", "dense", "aggregative", "banded", "sparse", "krylov", an
             `AbstractLinearSolver`, or a Lineax solver.
         rescue: make further attempts after a failure, and at a plateau or a saddle point.
-        initial_barrier: the first 1/ρ, as a part of what a constraint is worth to its owners.
-        barrier_shrink: the most that is left of 1/ρ after a full step that solves a subproblem.
+        initial_barrier: the first 1/ρ, as a fraction of a constraint's typical effect on costs.
+        barrier_shrink: 1/ρ falls to at most this fraction after a full step solves a subproblem.
         inner_reduction: a subproblem counts as solved at this fraction of its first residual.
         max_inner_steps: the most Newton steps for one subproblem.
-        patience: the steps without progress after which an attempt has stalled. A large game's
-            interior attempts get more.
+        patience: the steps without progress after which an attempt has stalled. In a large game,
+            the main method gets more.
 
     >>> class Exponential(gnep.AbstractSolver):
     ...     def multiplier(self, value, estimate, penalty):
@@ -75,7 +75,7 @@ class AbstractSolver(ABC):
 
     @either_namespace
     def update_penalty(self, penalty: Array, infeasibility: Array, previous: Array) -> Array:
-        """The next ρ. Override it to solve each subproblem fully, with ρ in your own hands.
+        """The next ρ. Override it to set ρ yourself. Each subproblem is then solved fully.
 
         The arrays have an entry for each player, and a last one for the shared constraints. They
         hold ρ, the largest `infeasibility` of the owner's constraints, and that of the `previous`
