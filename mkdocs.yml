@@ -8,51 +8,49 @@ hooks: [docs/_site/pages.py]  # makes the home page, the notebooks' pages and th
 nav:
   - Home: index.md
   - Learn:
+      - installing.md
       - tutorial.md
-      - mathematics.md
       - gallery.md
-      - glossary.md
+      - mathematics.md
+      - Notebooks:
+          - notebooks/1-first-game.md
+          - notebooks/2-the-paper.md
+          - notebooks/3-many-equilibria.md
+          - notebooks/4-sensitivity-and-design.md
+          - notebooks/5-large-games.md
   - How to:
       - modelling.md
+      - leaders.md
+      - dynamic-games.md
+      - large-games.md
       - statuses.md
       - verification.md
-      - sweeps.md
       - equilibria.md
+      - sweeps.md
       - derivatives.md
-      - large-games.md
-      - waiting.md
       - plots.md
-      - solvers.md
+      - waiting.md
       - extending.md
-  - Notebooks:
-      - notebooks/1-first-game.md
-      - notebooks/2-the-paper.md
-      - notebooks/3-many-equilibria.md
-      - notebooks/4-sensitivity-and-design.md
-      - notebooks/5-large-games.md
-  - From other tools:
-      - gams.md
-      - nashopt.md
+      - other-tools.md
   - Reference:
       - interface.md
-      - reference/games.md
-      - reference/solving.md
-      - reference/results.md
-      - reference/batches.md
-      - reference/checks.md
-      - reference/derivatives.md
-      - reference/plot.md
-      - reference/problems.md
-      - file-format.md
-  - About:
-      - benchmarks.md
+      - Functions and classes:
+          - reference/games.md
+          - reference/solving.md
+          - reference/batches.md
+          - reference/checks.md
+          - reference/plot.md
+          - reference/problems.md
+      - solvers.md
       - test-games.md
-      - platforms.md
+      - file-format.md
+      - benchmarks.md
+      - glossary.md
+  - Internals:
       - methods.md
       - checks.md
       - architecture.md
       - contributing.md
-      - citation.md
 
 validation:
   omitted_files: warn

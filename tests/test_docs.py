@@ -54,7 +54,7 @@ def test_links_lead_somewhere(page):
 
 def test_citations_name_this_version():
     assert f"version: {gnep.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
-    assert f"Version {gnep.__version__}}}" in (ROOT / "docs" / "citation.md").read_text("utf-8")
+    assert f"Version {gnep.__version__}}}" in (ROOT / "README.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

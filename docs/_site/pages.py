@@ -19,11 +19,9 @@ ROOT = Path(__file__).parents[2]
 # Each page of the reference, with its title and the parts of the package whose names it lists.
 REFERENCE = {
     "games": ("Games and domains", ["_model", "_builders"]),
-    "solving": ("Solving", ["_solve", "_solvers", "_linear"]),
-    "results": ("Results", ["_results"]),
+    "solving": ("Solving and results", ["_solve", "_solvers", "_linear", "_results"]),
     "batches": ("Batches and searches", ["_batch", "_equilibria"]),
-    "checks": ("Checks", ["_verify", "_diagnose"]),
-    "derivatives": ("Derivatives", ["_derivatives"]),
+    "checks": ("Checks and design", ["_verify", "_diagnose", "_derivatives"]),
     "plot": ("gnep.plot", ["plot"]),
     "problems": ("gnep.problems", ["problems"]),
 }
@@ -49,6 +47,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     here = page.file.src_uri
     source = next((s for s, p in OUTSIDE.items() if p == here), f"docs/{here}")
+    # Only the site has the reference, so in the repository such a link leads to the interface page.
+    markdown = re.sub(r'\(interface\.md "gnep\.([\w.]+)"\)', r"[gnep_jax.\1]", markdown)
     markdown = re.sub(
         r"(?<=\]\()[\w./-]+(?=(#[\w-]+)?\))", lambda m: link(m[0], source, here), markdown
     )
@@ -102,9 +102,11 @@ def reference_pages() -> dict[str, str]:
         public_names().items(),
         key=lambda item: (inspect.isclass(item[1]), listed.find(f"`{item[1].__name__}`")),
     ):
-        page = page_of[value.__module__.split(".")[1]]
+        part = value.__module__.split(".")[1]
+        page = page_of[part]
         pages[page] += f"\n::: {name}\n"
-        if page not in ("games", "solving"):  # other classes are returned, and never constructed
+        # These classes are returned, and never constructed.
+        if part == "_results" or page not in ("games", "solving"):
             pages[page] += "    options: {merge_init_into_class: false}\n"
     return {f"reference/{page}.md": text for page, text in pages.items()}
 
