@@ -108,20 +108,28 @@ def _shades_with_bars(
 ) -> np.ndarray:
     """A colour for each end point. The colour bars that explain them go beside the axes."""
     colors, cm = (require(f"matplotlib.{name}", "plot") for name in ("colors", "cm"))
-    low, extent = points.min(axis=0), np.maximum(np.ptp(points, axis=0), _SAME * window)
-    share = (points - low) / extent
+    # A few end points far from the rest would leave all the others one colour.
+    lower, middle, upper = np.percentile(points, (25, 50, 75), axis=0, method="nearest")
+    is_near = np.abs(points - middle) <= np.maximum(2 * (upper - lower), window)
+    near = np.where(is_near, points, middle)
+    low, extent = near.min(axis=0), np.maximum(np.ptp(near, axis=0), _SAME * window)
+    share = np.clip((points - low) / extent, 0, 1)
     # Rounding keeps the first variable where the two tie, as along x + y = 1.
     main = int(np.round(extent / window, 2).argmax())
     other = 1 - main
 
-    def bar(axis: int, ramp: Any) -> Any:
+    def bar(axis: int, ramp: Any, pad: float) -> Any:
         scale = cm.ScalarMappable(colors.Normalize(low[axis], low[axis] + extent[axis]), ramp)
-        ax.figure.colorbar(scale, ax=ax, label=plain(f"end of {names[axis]}"))
+        label, arrows = plain(f"end of {names[axis]}"), not is_near[:, axis].all()
+        ax.figure.colorbar(
+            scale, ax=ax, label=label, pad=pad, extend="both" if arrows else "neither"
+        )
         return scale
 
     strips = np.round(share[:, main] * _CELLS)
     fills_area = any(np.ptp(share[strips == k, other]) > _WIDE for k in np.unique(strips))
     if fills_area:  # first, since each further bar goes nearer to the axes
-        bar(other, colors.LinearSegmentedColormap.from_list("paler", ["0.3", "0.9"]))
-    shades = bar(main, _RAMP).to_rgba(points[:, main])
+        room = 0.02 if ax.figure.get_layout_engine() else 0.12  # for the inner bar's labels
+        bar(other, colors.LinearSegmentedColormap.from_list("paler", ["0.3", "0.9"]), room)
+    shades = bar(main, _RAMP, 0.05).to_rgba(points[:, main])
     return shades + fills_area * _PALEST * share[:, [other]] * (1 - shades)

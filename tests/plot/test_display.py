@@ -158,6 +158,21 @@ def test_each_basin_has_its_own_colour(ax, count):
     assert bars == (set() if count == 3 else {"end of x[0]", "end of x[1]"})
 
 
+def test_far_end_points_do_not_stretch_the_colour_bar(ax):
+    """The second player is indifferent, so the first ends anywhere from 0 to 1,000."""
+    game = Game([Player(lambda x: (x[0] - 1000 * x[1] ** 40) ** 2), Player(lambda x: 0.0)])
+    assert gnep.solve(game, [1.0, 1.0]).flat[0] > 100
+    gnep.plot.basins(game, (0, 1), resolution=30, ax=ax)
+    assert all(bar.get_ylim()[1] < 2 for bar in ax.figure.axes[1:])
+    assert len(ax.figure.axes) > 1
+
+
+def test_one_colour_bar_does_not_cover_the_label_of_the_other(ax):
+    gnep.plot.basins(LATTICE, (-2.1, 2.1), resolution=5, ax=ax).figure.canvas.draw()
+    _, outer, inner = ax.figure.axes
+    assert not inner.yaxis.label.get_window_extent().overlaps(outer.bbox)
+
+
 def test_a_best_response_leaves_the_window_unless_a_bound_holds_it(ax):
     game = Game(
         {
