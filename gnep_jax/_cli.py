@@ -52,7 +52,7 @@ _LEGEND = """columns:
   R_o      the relative error in stationarity
   R_c      the relative error in complementarity
   rho_max  the largest penalty
-  ms       milliseconds for the solve, without the set-up that a game's first solve needs
+  ms       milliseconds for the solve, without the game's one-time set-up
 """
 
 

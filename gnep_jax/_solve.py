@@ -35,7 +35,7 @@ def solve(
         game: the game.
         x0: a number, a flat vector, the structure of `x`, or a `Solution` for a warm start with
             its multipliers. It may lie outside the players' domains. The default is 0.
-        solver: `HALA()`, `HALA.paper()`, `SALA()` or `Newton()`.
+        solver: `HALA()`, which is the default, or `HALA.paper()`, `SALA()` or `Newton()`.
         args: any pytree, for the functions that have one more required parameter.
         variational: one multiplier for each shared constraint, or with False one for each player.
         weights: one positive number r for each player, for Rosen's normalised equilibrium. A

@@ -51,6 +51,7 @@ def multistart(
         key: a `jax.random` key or an integer that seeds the sample. The default is 0.
         radius: how far a sample reaches where a bound is missing: this far beyond 0, or beyond
             the other bound if that lies further out. One number, or one for each variable.
+            The default is 10.
         weights: as for `solve`, or a row of them for each start.
         chunk_size: the cases solved at a time. It bounds working memory and changes no result.
         progress: show a bar. By default one appears for a long run in a terminal or notebook.

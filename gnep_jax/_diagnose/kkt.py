@@ -77,8 +77,8 @@ def kkt(
     Args:
         game: the game.
         x: one point: a number, a flat vector, the structure of `x` or a `Solution`.
-        args, variational, weights, tol: as for `solve`. For a point from a less accurate
-            source, raise `tol` to its accuracy.
+        args, variational, weights: as for `solve`.
+        tol: as for `solve`. For a point from a less accurate source, raise it to that accuracy.
 
     >>> game = gnep.problems.load("A.11").game
     >>> check = gnep.kkt(game, [0.6, 0.4], variational=False)

@@ -53,7 +53,7 @@ class _BuiltIn(AbstractLinearSolver):
 
 @dataclass(frozen=True)
 class DenseSolver(_BuiltIn):
-    """LU on dense Jacobians: the fastest way up to a few thousand variables. Or pass "dense".
+    """LU on dense Jacobians: the fastest way up to a few thousand variables. Named "dense".
 
     >>> gnep.HALA(linear_solver=gnep.DenseSolver())
     HALA(linear_solver=DenseSolver())
@@ -94,7 +94,7 @@ class AggregativeSolver(_BuiltIn):
 
 @dataclass(frozen=True)
 class BandedSolver(_BuiltIn):
-    """Block tridiagonal elimination over the stages of a trajectory game. Or pass "banded".
+    """Block tridiagonal elimination over the stages of a trajectory game. Named "banded".
 
     >>> gnep.HALA(linear_solver=gnep.BandedSolver())
     HALA(linear_solver=BandedSolver())
@@ -110,7 +110,7 @@ class BandedSolver(_BuiltIn):
 
 @dataclass(frozen=True)
 class SparseSolver(_BuiltIn):
-    """Sparse LU on the whole KKT matrix, whose pattern is read off the game. Or pass "sparse".
+    """Sparse LU on the whole KKT matrix, whose pattern is read off the game. Named "sparse".
 
     >>> gnep.HALA(linear_solver=gnep.SparseSolver())
     HALA(linear_solver=SparseSolver())
@@ -146,11 +146,11 @@ class SparseSolver(_BuiltIn):
 
 @dataclass(frozen=True, kw_only=True)
 class KrylovSolver(_BuiltIn):
-    """Matrix-free GMRES, preconditioned by each player's own block. Or pass "krylov".
+    """Matrix-free GMRES, preconditioned by each player's own block. Named "krylov".
 
     Args:
-        restart: the vectors kept in one cycle.
-        cycles: the most cycles for one step.
+        restart: the vectors kept in one cycle: 50.
+        cycles: the most cycles for one step: 8.
 
     >>> gnep.HALA(linear_solver=gnep.KrylovSolver(restart=100))
     HALA(linear_solver=KrylovSolver(restart=100, cycles=8))

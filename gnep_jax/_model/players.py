@@ -85,7 +85,8 @@ class Complementarity:
         function: of all of `x`, and of `args` if it has one more required parameter. Its result
             has the shape of z: with named blocks, a dict of the same names.
         shape: the shape of z, or a dict of shapes, as for a `Player`.
-        domain: where z lies. With None it is free, and the condition is function(x) = 0.
+        domain: where z lies: by default, `Box(0, inf)`. With None it is free, and the condition is
+            function(x) = 0.
 
     >>> firm = gnep.Player(lambda x: x["price"] * x["firm"] - x["firm"] ** 2, maximize=True)
     >>> clearing = gnep.Complementarity(lambda x: x["firm"] - (6 - x["price"]))
