@@ -27,15 +27,15 @@ def solve(
 ) -> Solution:
     """Find a point that satisfies every player's KKT conditions.
 
-    A game is compiled only once that pays. A new start, tolerance or value in `args` does
-    not trace it again. It works under `jax.jit`, `jax.vmap` and `jax.grad`. Failing to
+    Solving a game again with a new start, tolerance or value in `args` is quick, and a game that
+    is solved often is compiled. It works under `jax.jit`, `jax.vmap` and `jax.grad`. Failing to
     converge is a status, never an exception.
 
     Args:
         game: the game.
         x0: a number, a flat vector, the structure of `x`, or a `Solution` for a warm start with
             its multipliers. It may lie outside the players' domains. The default is 0.
-        solver: `HALA()`, `HALA.paper()`, `SALA()` or `Newton()`.
+        solver: `HALA()`, which is the default, or `HALA.paper()`, `SALA()` or `Newton()`.
         args: any pytree, for the functions that have one more required parameter.
         variational: one multiplier for each shared constraint, or with False one for each player.
         weights: one positive number r for each player, for Rosen's normalised equilibrium. A
