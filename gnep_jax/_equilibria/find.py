@@ -25,6 +25,7 @@ from gnep_jax._equilibria.equilibrium_set import EquilibriumSet, default_distanc
 from gnep_jax._jaxpr.transformations import is_eager
 from gnep_jax._kkt.domains import DEFAULT_RADIUS, Domains
 from gnep_jax._kkt.memory import check_fits
+from gnep_jax._kkt.tracing import checked_game
 from gnep_jax._model.aliases import Key, Point, Points, PyTree
 from gnep_jax._model.game import Game
 from gnep_jax._results.equilibria import Equilibria
@@ -96,8 +97,9 @@ def find_equilibria(
             "result depends on values. Call it outside, and pass what it finds to gnep.solve."
         )
     frees = not variational and any(getattr(game, name, None) for name in SHARED)
+    has_leaders = checked_game(game)._variable_layout.leaders
+    max_steps = leaders.MAX_STEPS if has_leaders and max_steps is None else max_steps
     job = prepare(game, solver, args, not frees, None, tol, max_steps, False)
-    has_leaders = game._variable_layout.leaders
     default = leaders.STARTS if has_leaders else _STARTS
     source, count = read_starts(job, default if starts is None else starts, key, radius)
     needed = _COPIES * common_size({"`starts`": count}) * solution_bytes(job.plan)

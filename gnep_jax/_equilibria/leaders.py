@@ -17,7 +17,7 @@ from gnep_jax._results.solution import Solution
 from gnep_jax._verify.leaders import Move
 from gnep_jax._verify.verify import leaders_check
 
-STARTS = 16
+STARTS, MAX_STEPS = 16, 600  # by default. The leaders' own searches add to these starts.
 _EFFORT = 4000  # of the branch and bound, in linear programs
 _MOST_TURNS = 8  # in which a point that is refuted leads on to a better one
 _MOST_TIES = 16

@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-7  # in the scaled problem, as HiGHS has it
 _OPTIMAL, _INFEASIBLE = 0, 2  # statuses of `linprog`
 
 
-class Unproved(Exception):  # noqa: N818
+class Unproved(Exception):
     """Why no optimum could be proved, as a sentence with no full stop."""
 
 

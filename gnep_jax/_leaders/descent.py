@@ -85,8 +85,10 @@ class State(NamedTuple):
     tree: Tree  # its node is the branch of the next solve
     leader: Count  # who is probed, or whose response the others are to adopt
     radius: Scalar
+    solves: Count
     branches: Count
     failures: Count  # of relaxations
+    is_open: Flag  # a lean solve has met what only a full one can decide
     status: Count
     culprit: Culprit  # in the single-level game
     counts: Counts
@@ -118,7 +120,9 @@ def descend(
         tree=tree.root(xp, xp.where(relaxes, np.int32(Side.OPEN), branch)),
         leader=is_moving.argmax(),
         radius=xp.select(relaxes, _RELAXED_RADIUS, np.inf),
+        solves=np.int32(0),
         branches=np.int32(0),
+        is_open=np.False_,
         status=Status.STALLED,
         culprit=Culprit(),
         counts=counts,
@@ -138,7 +142,7 @@ def _one_pass(
         max_steps - state.counts.steps, xp.select(is_relaxed, _RELAXED_STEPS, _EXACT_STEPS)
     )
     result = problems.lead(task, state.units, iterate.duals, iterate.has_duals, budget)
-    state = state._replace(counts=state.counts.plus(result.counts, xp))
+    state = state._replace(counts=state.counts.plus(result.counts, xp), solves=state.solves + 1)
 
     answer, choice = result.answer, problems.single_level.choice
     found = Iterate(
@@ -153,10 +157,13 @@ def _one_pass(
         partial(_after_exact_solve, problems, state, result, found, there, is_moving),
     )
     is_out = (after.stage != Stage.DONE) | (after.status != Status.CONVERGED)
-    is_out &= state.counts.steps >= max_steps
+    is_out &= (state.counts.steps >= max_steps) | (
+        state.solves > max_steps
+    )  # a solve may take no step
     after = xp.select(is_out, _ended(after, Status.STEP_LIMIT), after)
     if problems.lean:  # only the full solver can tell what went wrong
-        after = xp.select(result.status != Status.CONVERGED, _ended(after, Status.STALLED), after)
+        is_open = (result.status != Status.CONVERGED) & ~task.is_brief
+        after = xp.select(is_open, _ended(after, Status.STALLED)._replace(is_open=np.True_), after)
     return after
 
 
@@ -183,7 +190,6 @@ def _after_relaxation(
         is_clear | (is_feasible & ~ran_off), (found, units), (state.iterate, state.units)
     )
 
-    is_infeasible = (result.status == Status.INFEASIBLE) & xp.isinf(state.radius)
     state = state._replace(
         iterate=iterate,
         units=units,
@@ -193,12 +199,10 @@ def _after_relaxation(
     )
     branch = tree.root(xp, tree.nearer_sides(xp, gaps, multipliers))
     on_branch = state._replace(stage=Stage.BRANCH, tree=branch, radius=np.inf)
-    is_hopeless = is_infeasible | (state.failures >= _MOST_FAILURES) | (state.price > _MOST_PRICE)
-    status = xp.select(
-        has_failed & (result.status != Status.STEP_LIMIT), result.status, Status.STALLED
+    is_hopeless = (state.failures >= _MOST_FAILURES) | (state.price > _MOST_PRICE)
+    return xp.select(
+        is_clear, on_branch, xp.select(is_hopeless, _ended(state, Status.STALLED), state)
     )
-    ended = _ended(state, status)._replace(culprit=result.culprit)
-    return xp.select(is_clear, on_branch, xp.select(is_hopeless, ended, state))
 
 
 def _after_exact_solve(
@@ -350,6 +354,7 @@ def _task(
             state.stage == Stage.PROBE, xp.arange(problems.leaders) == state.leader, is_moving
         ),
         radius=state.radius,
+        is_brief=np.False_ | (state.stage == Stage.RELAX),
     )
 
 

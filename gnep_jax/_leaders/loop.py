@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnep_jax._kkt.shapes import ByConstraint, ByLeader, ByVariable, Count, Flag, Scalar
+from gnep_jax._kkt.shapes import ByConstraint, ByLeader, ByVariable, Count, Flag
 from gnep_jax._leaders import descent
 from gnep_jax._leaders.subproblems import Subproblems, costs_at
 from gnep_jax._solvers import general_position
@@ -24,7 +24,6 @@ from gnep_jax._solvers.status import Status
 
 _MOST_ATTEMPTS, _RELAXES_AGAIN = 8, 4
 _RESPONSE_STEPS = 200  # the most for one solve of the followers' game
-_RESPOND_FIRST = False
 
 
 class _Ending(NamedTuple):
@@ -74,7 +73,8 @@ def _one_pass(
     xp, is_first = problems.xp, state.attempts == 0
     is_warm = state.is_candidate | (is_first & request.warm)
     budget = xp.minimum(request.max_steps - state.counts.steps, _RESPONSE_STEPS)
-    is_skipped = is_first & ~request.warm & (not _RESPOND_FIRST)
+    # A first relaxation needs no response. With no steps, the followers' start is only tested.
+    is_skipped = is_first & ~request.warm
     response = problems.respond(state.x, state.y, is_warm, xp.select(is_skipped, 0, budget))
     responded = response.status == Status.CONVERGED
     x, y = xp.select(responded, (response.answer.x, response.answer.y), (state.x, state.y))
@@ -113,9 +113,9 @@ def _after_descent(
 ) -> _State:
     xp, last = problems.xp, _ending(problems, reached, state.attempts)
     is_candidate = np.False_ | (last.status == Status.CONVERGED)
-    # Two attempts that agree on an unbounded or infeasible problem settle it.
+    # Two attempts that agree on the cause settle it. Any branch may be infeasible, though.
     is_settled = (last.status == state.kept.status) & (
-        (last.status == Status.UNBOUNDED) | (last.status == Status.INFEASIBLE)
+        (last.status == Status.UNBOUNDED) | (last.status == Status.MULTIPLIERS_UNBOUNDED)
     )
     kept = xp.select(~is_candidate & _is_vague(state.kept), last, state.kept)
     state = state._replace(last=last, kept=kept, attempts=state.attempts + 1, counts=reached.counts)
@@ -124,12 +124,12 @@ def _after_descent(
         x=last.answer.x,
         y=xp.select(is_candidate, y, xp.zeros_like(y)),
         is_candidate=is_candidate,
-        done=~is_candidate & (is_settled | _is_spent(problems, request, state)),
+        done=~is_candidate & (is_settled | reached.is_open | _is_spent(problems, request, state)),
     )
 
 
 def _is_spent(problems: Subproblems, request: Request, state: _State) -> Flag:
-    most = _MOST_ATTEMPTS if problems.solver.rescue and not problems.lean else 1
+    most = _MOST_ATTEMPTS if problems.solver.rescue else 1
     return (state.attempts >= most) | (
         (state.counts.steps >= request.max_steps) & (state.attempts > 0)
     )
@@ -196,7 +196,7 @@ def _restated(problems: Subproblems, culprit: Culprit) -> Culprit:
     stated = problems.single_level.stated
     constraint = xp.asarray(stated)[xp.minimum(index, len(stated) - 1)]
     is_named = (kind == Blame.CONSTRAINT) & (constraint >= 0)
-    is_leader = (kind == Blame.PLAYER) | (kind == Blame.KINK)
+    is_leader = kind == Blame.PLAYER
     found = xp.select(
         is_named, Culprit(Blame.CONSTRAINT, constraint), xp.select(is_leader, culprit, Culprit())
     )

@@ -53,6 +53,7 @@ class Subproblem(NamedTuple):
     prices: Prices
     is_moving: ByLeader
     radius: Scalar  # how many lengths each variable of x may move
+    is_brief: Flag = np.False_  # one attempt is enough, and so is any KKT point
 
 
 class Subproblems:
@@ -131,7 +132,7 @@ class Subproblems:
         """`duals` are the single-level game's multipliers."""
         system = self.system_of(self.single_level.game, self.parameters_of(task, units))
         start = self.single_level.flat(self.xp, task.start)
-        return self._solve(system, Request(start, duals, warm, self.tol, max_steps))
+        return self._solve(system, Request(start, duals, warm, self.tol, max_steps), task.is_brief)
 
     def parameters_of(self, task: Subproblem, units: Units) -> Parameters:
         xp, domains, led = self.xp, self.system.domains, self.led
@@ -172,11 +173,10 @@ class Subproblems:
             else System(game, parameters, xp=self.xp)
         )
 
-    def _solve(self, system: System, request: Request) -> loop.Result:
-        problem = Problem(
-            system, self.solver, request, lean=self.lean, records=0, verbose=self._verbose
-        )
-        return loop.solve(problem)
+    def _solve(self, system: System, request: Request, is_brief: Flag = np.False_) -> loop.Result:
+        options: dict[str, Any] = {"lean": self.lean, "records": 0, "verbose": self._verbose}
+        result = loop.solve(Problem(system, self.solver, request, is_brief=is_brief, **options))
+        return result._replace(status=self.xp.asarray(result.status, np.int32))
 
 
 class Surroundings:

@@ -83,6 +83,8 @@ class Equilibria(Solution):
         hits, isolated = jax.device_get((self.hits, self.isolated))
         if self.complete and not self:
             return ["There is no equilibrium of the kind sought: enumeration proves it."]
+        if self.complete and self._layout.variable_layout.leaders:
+            return ["Complete: branch and bound proves that no choice is better for the leader."]
         if self.complete and isolated.all():
             return ["Complete: enumeration proves that there are no others."]
         if self.complete:
@@ -96,6 +98,7 @@ class Equilibria(Solution):
             notes += ["No equilibria found. Try more `starts` or a larger `radius`, or `diagnose`."]
         if self._obstacle:
             notes += [f"A search can miss some. {self._obstacle}, so they were not enumerated."]
-        if self._obstacle is not None and (once := int(np.sum(isolated & (hits <= 1)))):
+        is_counted = self._obstacle is not None and not self._layout.variable_layout.leaders
+        if is_counted and (once := int(np.sum(isolated & (hits <= 1)))):
             notes += [f"More are probably left to find: {once} had at most one hit."]
         return notes

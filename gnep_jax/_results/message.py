@@ -28,6 +28,21 @@ _STORED_SADDLE = (
     " But the cost of {culprit} curves downwards here, and no other attempt found a better point. "
     "Use `verify` to see the better move."
 )
+_WITH_LEADERS = {
+    Status.CONVERGED: (
+        "Converged: the followers are at their equilibrium, and no leader gains by a small move. "
+        "`find_equilibria` looks further."
+    ),
+    Status.STALLED: (
+        "Stalled: no point was found at which the followers are at their equilibrium and no leader "
+        "gains by a small move. Several leaders may have no equilibrium. Try `find_equilibria`."
+    ),
+    Status.SADDLE: (
+        "Saddle: the leaders' best point meets the followers' KKT conditions, but {culprit} is not "
+        "at a minimum there. Its problem is not convex. Try `find_equilibria`."
+    ),
+}
+_FOLLOWERS_CONDITIONS = "a KKT condition of the followers"
 _SHARE_OF_RAY = 1e-3  # of the largest variable: a smaller one did not run off with it
 
 
@@ -43,6 +58,10 @@ def message(layout: Layout, status: Status, culprit: int, x: np.ndarray) -> str:
         names = ", ".join(first_few(map(variables.variable_name, ray.tolist())))
         conditions = "its condition" if len(ray) == 1 else "their conditions together"
         return _RAY.format(names=names, conditions=conditions, who=variables.who(player))
+    if variables.leaders:
+        is_named = culprit != -1 and status != Status.CONVERGED
+        blamed = _blamed(layout, status, culprit) if is_named else _FOLLOWERS_CONDITIONS
+        return _WITH_LEADERS.get(status, MESSAGES[status]).format(culprit=blamed)
     text = MESSAGES[status] + _STORED_SADDLE * (status == Status.CONVERGED and culprit >= 0)
     return text.format(culprit=_blamed(layout, status, culprit))
 

@@ -75,13 +75,9 @@ def after_pass(
     converged = move.outcome == Outcome.CONVERGED
     has_ended = converged | (move.outcome == Outcome.FAILED) | (is_out & ~is_stopped)
     if problem.lean:
-        is_clear = xp.when(
-            converged, partial(_leaves_no_doubt, problem, search.attempt, point), np.False_
-        )
-        status = xp.select(is_clear, Status.CONVERGED, Status.STALLED)
-        search = search._replace(
-            verdict=search.verdict._replace(status=status), done=np.False_ | has_ended
-        )
+        is_tested, is_clear = converged & ~problem.is_brief, converged & problem.is_brief
+        test = partial(_leaves_no_doubt, problem, search.attempt, point)
+        search = _unexplained(problem, search, xp.when(is_tested, test, is_clear), has_ended)
     else:
         is_feasible = point.is_finite & (point.errors.summary[0] <= problem.request.tol)
         seen = search.verdict.saw_feasible_point | is_feasible
@@ -89,9 +85,10 @@ def after_pass(
         search = xp.when(phase == Phase.SCAN, partial(_scan_step, problem, search, point), search)
         assert search.scan is not None
         has_ended |= (phase == Phase.SCAN) & search.scan.is_over
-        search = xp.when(
-            has_ended, partial(_conclude, problem, search, point, phase, move, steps), search
-        )
+        conclude = partial(_conclude, problem, search, point, phase, move, steps)
+        search = xp.when(has_ended & ~problem.is_brief, conclude, search)
+        brief = partial(_unexplained, problem, search, converged, has_ended)
+        search = xp.when(problem.is_brief, brief, search)
 
     # More steps are no remedy once several attempts have failed, and a saddle is worth knowing.
     status = search.verdict.status
@@ -99,6 +96,13 @@ def after_pass(
     status = xp.select(is_stopped & ~is_told, Status.STEP_LIMIT, status)
     return search._replace(
         verdict=search.verdict._replace(status=status), done=search.done | is_stopped
+    )
+
+
+def _unexplained(problem: Problem, search: Search, is_answer: Flag, has_ended: Flag) -> Search:
+    status = problem.xp.select(is_answer, Status.CONVERGED, Status.STALLED)
+    return search._replace(
+        verdict=search.verdict._replace(status=status), done=np.False_ | has_ended
     )
 
 

@@ -137,7 +137,7 @@ def _full_pass(
         y,
         pull=pull,
         lengths_are_open=np.False_ | (phase == Phase.START),
-        must_test=is_active_set | ~may_step,
+        must_test=is_active_set | ~may_step | problem.is_brief,
         allows_noise=is_active_set & search.attempt.active_set.is_at_noise,
     )
     after, move, report, mover = attempt.advance(problem, strategy, search.attempt, point, may_step)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Scalar
+import numpy as np
+
+from gnep_jax._kkt.shapes import ByConstraint, ByVariable, Flag, Scalar
 from gnep_jax._kkt.system import System, Values
 from gnep_jax._linear.choice import chosen, is_narrow_aggregative
 from gnep_jax._linear.direct import SMALL
@@ -29,8 +31,13 @@ class Problem:
         lean: bool,
         records: int,
         verbose: bool,
+        is_brief: Flag = np.False_,
     ) -> None:
-        """`records` is the room for the history, or 0."""
+        """`records` is the room for the history, or 0.
+
+        A solve that `is_brief` ends with its first attempt, and takes any KKT point as converged.
+        """
+        self.is_brief = is_brief
         self.system, self.solver, self.lean = system, solver, lean
         self.records = records
         self.verbose = verbose

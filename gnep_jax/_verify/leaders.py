@@ -34,7 +34,8 @@ FollowersCheck = Callable[[np.ndarray, np.ndarray], Verification]
 
 _REACHES = (2, 8, 2, 32)  # lengths: how far the seeded starts go in turn, where a bound is missing
 _DESCENTS = 4  # from the best of the seeded starts, and as many from the first ones
-_MOST_CHECKS = 16  # of the followers, for one leader
+_NEAR_REACHES = (1, 0.3, 1, 0.03)  # lengths: each start has a twin within so far of the point
+_MOST_CHECKS = 64  # of the followers, for one leader
 _EFFORT = 400  # of the branch and bound, in linear programs
 
 
@@ -117,12 +118,15 @@ class _Search:
         self._x, self._leader, self._length = self._system.domains.keep(x), leader, length
         self._no_multipliers = np.zeros(self._system.m, x.dtype)
         self._has_solved = False
+        self._refuted: list[Move] = []
 
     def run(self) -> Outcome:
         near = self._descent(self._x, self._no_multipliers, is_local=True)
-        best = self._best_confirmed(near + self._far_moves())
+        best, is_finished = self._best_confirmed(near + self._far_moves())
         is_local_minimum = best is None or not any(move.counts for move in near)
-        return Outcome(best, is_local_minimum, best is None and not self._has_solved)
+        return Outcome(
+            best, is_local_minimum, best is None and not (self._has_solved and is_finished)
+        )
 
     def _far_moves(self) -> list[Move]:
         if not len(self._check.cube):
@@ -132,36 +136,54 @@ class _Search:
             for own, w in global_optimum(self._problems, _EFFORT).optima[:1]:
                 moves += self._descent(*self._problems.point_of(own, w), is_local=True)
         starts = list(map(self._seeded_start, range(len(self._check.cube))))
-        responses = [move for x in starts for move in self._response(x)]
+        twins = list(map(self._twin, range(len(starts))))
+        responses = [move for x in starts + twins for move in self._response(x)]
         for move in sorted(responses, key=lambda move: -move.gain)[:_DESCENTS]:
             moves += self._descent(move.x, move.y, is_local=True)
         for x in (self._x, *starts[:_DESCENTS]):
             moves += self._descent(x, self._no_multipliers, is_local=False)
         return moves + responses
 
-    def _best_confirmed(self, moves: list[Move]) -> Move | None:
-        """A follower who is at a poor local minimum leads to two new moves, from its better one."""
+    def _best_confirmed(self, moves: list[Move]) -> tuple[Move | None, bool]:
+        """The largest gain at a true response, and whether the checks were enough to tell.
+
+        A follower who is at a poor local minimum leads to new moves, from its better one.
+        """
         moves = [move for move in moves if move.counts]
-        for _ in range(_MOST_CHECKS):
+        for checks in range(_MOST_CHECKS):
             if not moves:
-                break
+                return None, True
             move = max(moves, key=lambda move: move.gain)
             verdict = self._check.followers(move.x, self._leader)
             if verdict.is_equilibrium:
-                return move
+                return move, True
             if verdict.feasible and verdict.improves.any():
                 for response in self._response(verdict._moves):
-                    moves += [response, *self._descent(response.x, response.y, is_local=True)]
-            moves = [other for other in moves if other.counts and self._differ(other, move)]
-        return None
+                    moves.append(response)
+                    if checks < _DESCENTS:
+                        moves += self._descent(response.x, response.y, is_local=True)
+            self._refuted.append(move)
+            moves = [
+                m for m in moves if m.counts and all(self._differ(m, r) for r in self._refuted)
+            ]
+        return None, not moves
 
     def _seeded_start(self, number: int) -> np.ndarray:
+        reach = _REACHES[number % len(_REACHES)] * self._length
+        return self._with_rivals(self._system.domains.sample(self._check.cube[number], reach))
+
+    def _twin(self, number: int) -> np.ndarray:
+        """The followers start on all sides of their present response, which may not be their best."""
+        led = np.arange(self._system.n) < self._problems.led
+        reach = np.where(led, _NEAR_REACHES[number % len(_NEAR_REACHES)], 2) * self._length
+        x = self._x + reach * (2 * self._check.cube[number] - 1)
+        return self._with_rivals(self._system.domains.keep(x.astype(self._system.dtype)))
+
+    def _with_rivals(self, x: np.ndarray) -> np.ndarray:
         """The other leaders stay where they are."""
-        system, reach = self._system, _REACHES[number % len(_REACHES)]
-        x = np.asarray(system.domains.sample(self._check.cube[number], reach * self._length))
-        owner = system.layout.variables.owner
+        owner = self._system.layout.variables.owner
         is_rival = (owner < self._problems.leaders) & (owner != self._leader)
-        return np.where(is_rival, self._x, x).astype(system.dtype)
+        return np.where(is_rival, self._x, x).astype(self._system.dtype)
 
     def _response(self, x: np.ndarray) -> list[Move]:
         """The move to the leader's part of `x`, if that is open to it."""

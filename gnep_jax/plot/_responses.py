@@ -8,7 +8,7 @@ import numpy as np
 
 from gnep_jax._backends.compiled import Compiled
 from gnep_jax._kkt.system import System
-from gnep_jax._kkt.tracing import checked_game, trace
+from gnep_jax._kkt.tracing import checked_game, refuse_leaders, trace
 from gnep_jax._model.aliases import Numbers, PyTree
 from gnep_jax._model.game import Game
 from gnep_jax._results.solution import Solution, checked_solution
@@ -114,6 +114,7 @@ def _tabulate(
     game: Game, args: PyTree, ticks: tuple[np.ndarray, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each player's cost at each point of the grid, and whether the point is open to it."""
+    refuse_leaders(game, "best_responses", "Draw it for a gnep.Game of the same players.")
     traced_game, parameters = trace(game, args, variational=False)
     layout = traced_game.layout
 
