@@ -83,10 +83,14 @@ def _one_pass(
     state = state._replace(counts=state.counts.plus(response.counts, xp))
 
     stays = responded & (xp.largest((x - state.x) / units.length) <= xp.sqrt(problems.tol))
-    refuted = _refuted(problems, state, response, x, units.length)
-    last = xp.select(state.is_candidate & ~stays, refuted, state.last)
+    last = xp.cond(
+        state.is_candidate,
+        lambda: xp.select(stays, state.last, _refuted(problems, state, response, x, units.length)),
+        partial(_without_response, problems, response),
+    )
     is_answer = state.is_candidate & stays
-    kept = xp.select(is_answer | (state.is_candidate & _is_vague(state.kept)), last, state.kept)
+    tells = state.is_candidate | (~responded & ~is_skipped & ~_is_vague(last))
+    kept = xp.select(is_answer | (tells & _is_vague(state.kept)), last, state.kept)
     done = is_answer | _is_spent(problems, request, state)
     if problems.lean:
         done |= ~responded & ~is_skipped
@@ -165,9 +169,8 @@ def _refuted(
     """The last descent, if the followers did not stay at its end. They went to `x`, or failed."""
     xp, system = problems.xp, problems.system
     mover = xp.asarray(system.layout.variables.owner)[(abs(x - state.x) / length).argmax()]
-    blocks = len(system.variable_layout.leading_entries)
     is_saddle = response.status == Status.SADDLE
-    follower = xp.select(is_saddle, response.culprit.index - blocks + problems.leaders, mover)
+    follower = xp.select(is_saddle, _without_response(problems, response).culprit.index, mover)
     is_saddle |= (response.status == Status.CONVERGED) & xp.asarray(
         system.variable_layout.has_cost
     )[follower]
@@ -175,6 +178,21 @@ def _refuted(
         is_saddle, (Status.SADDLE, Culprit(Blame.PLAYER, follower)), (Status.STALLED, Culprit())
     )
     return _Ending(*verdict, state.last.answer)
+
+
+def _without_response(problems: Subproblems, response: Result) -> _Ending:
+    """A failure of the followers' game, in the game as it was written."""
+    xp, variables, (kind, index) = problems.xp, problems.system.variable_layout, response.culprit
+    first = problems.response.first_constraint
+    shift = xp.select(
+        kind == Blame.CONSTRAINT, first, problems.leaders - len(variables.leading_entries)
+    )
+    index = xp.select(kind == Blame.VARIABLE, index, index + shift)
+    y = xp.concatenate([np.zeros(first, problems.system.dtype), response.answer.y])
+    costs = xp.zeros(variables.players, y.dtype)
+    return _Ending(
+        response.status, Culprit(kind, index), response.answer._replace(y=y, costs=costs)
+    )
 
 
 def _ending(problems: Subproblems, reached: descent.State, attempt: Count) -> _Ending:

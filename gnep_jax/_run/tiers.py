@@ -37,8 +37,7 @@ XLA_EVALUATIONS = 2000
 _VARIABLES_PER_OVERHEAD = 4000  # NumPy's unfused passes over so many cost as much again
 _MOST_SCALAR_PLAYERS = 10**5  # beyond, a compiled solve would hold Ctrl-C up for over a second
 _USUAL_EVALUATIONS = 15  # of one solve
-# A solve with leaders holds two solvers, and its evaluations are those of many short solves.
-_NATIVE_SOLVES_WITH_LEADERS, _XLA_EVALUATIONS_WITH_LEADERS = 100, 15000
+_WITH_LEADERS = 10  # times both: such a program holds two solvers, and the loops around them
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
 
 
@@ -114,9 +113,8 @@ def _leaders(plan: Plan) -> int:
 
 def _break_even(plan: Plan) -> tuple[int, int]:
     """The solves on the host that buy native code, and the evaluations that buy XLA's."""
-    if _leaders(plan):
-        return _NATIVE_SOLVES_WITH_LEADERS, _XLA_EVALUATIONS_WITH_LEADERS
-    return NATIVE_SOLVES, XLA_EVALUATIONS
+    factor = _WITH_LEADERS if _leaders(plan) else 1
+    return factor * NATIVE_SOLVES, factor * XLA_EVALUATIONS
 
 
 def _has_host(device: Any = None) -> bool:

@@ -36,6 +36,7 @@ _REACHES = (2, 8, 2, 32)  # lengths: how far the seeded starts go in turn, where
 _DESCENTS = 4  # from the best of the seeded starts, and as many from the first ones
 _NEAR_REACHES = (1, 0.3, 1, 0.03)  # lengths: each start has a twin within so far of the point
 _MOST_CHECKS = 64  # of the followers, for one leader
+_MARGIN = 4
 _EFFORT = 400  # of the branch and bound, in linear programs
 
 
@@ -117,16 +118,22 @@ class _Search:
         self._check, self._problems, self._system = check, check.problems, check.system
         self._x, self._leader, self._length = self._system.domains.keep(x), leader, length
         self._no_multipliers = np.zeros(self._system.m, x.dtype)
+        self._exact: np.ndarray | None = None
         self._has_solved = False
         self._refuted: list[Move] = []
 
     def run(self) -> Outcome:
+        # `tol` forgives the way to an exact point beside this one: an optimum, or else a response.
         near = self._descent(self._x, self._no_multipliers, is_local=True)
+        beside = [move for move in near if self._is_beside(move.x)]
+        beside = beside or [m for m in self._response(self._x, np.True_) if self._is_beside(m.x)]
+        if beside:
+            self._exact = beside[0].x
+            near = [move._replace(counts=self._move(move.x, move.y).counts) for move in near]
         best, is_finished = self._best_confirmed(near + self._far_moves())
         is_local_minimum = best is None or not any(move.counts for move in near)
-        return Outcome(
-            best, is_local_minimum, best is None and not (self._has_solved and is_finished)
-        )
+        failed = best is None and not (self._has_solved and is_finished)
+        return Outcome(best, is_local_minimum, failed)
 
     def _far_moves(self) -> list[Move]:
         if not len(self._check.cube):
@@ -185,11 +192,11 @@ class _Search:
         is_rival = (owner < self._problems.leaders) & (owner != self._leader)
         return np.where(is_rival, self._x, x).astype(self._system.dtype)
 
-    def _response(self, x: np.ndarray) -> list[Move]:
+    def _response(self, x: np.ndarray, is_warm: np.bool_ = np.False_) -> list[Move]:
         """The move to the leader's part of `x`, if that is open to it."""
         first = self._problems.response.first_constraint
         result = self._problems.respond(
-            x, self._no_multipliers[first:], np.False_, self._check.max_steps // 2
+            x, self._no_multipliers[first:], is_warm, self._check.max_steps // 2
         )
         if result.status != Status.CONVERGED:
             return []
@@ -220,12 +227,25 @@ class _Search:
         return [move._replace(is_unbounded=is_unbounded) for move in self._response(answer.x)]
 
     def _move(self, x: np.ndarray, y: np.ndarray) -> Move:
-        """An error of `tol` in either point may change the cost by `tol` times its terms."""
+        """A relative error in either point changes the cost by at most that part of its terms."""
+        problems, leader = self._problems, self._leader
         x, y = x.astype(self._system.dtype), y.astype(self._system.dtype)
-        gain, here = (v[self._leader] for v in self._problems.gains(self._x, x, self._length))
-        there = self._problems.gains(x, x, np.maximum(self._length, abs(x)))[1][self._leader]
-        allowed = self._check.tol * here + 10 * self._problems.tol * there
-        return Move(x, y, float(np.nan_to_num(gain, nan=-np.inf)), bool(gain > allowed))
+        gain, here = (v[leader] for v in problems.gains(self._x, x, self._length))
+        there = problems.gains(x, x, np.maximum(self._length, abs(x)))[1][leader]
+        if self._exact is None:
+            counts = gain > self._check.tol * here + _MARGIN * problems.tol * there
+        else:
+            surplus = problems.gains(self._exact, x, self._length)[0][leader]
+            counts = gain > 0 and surplus > _MARGIN * problems.tol * (here + there)
+        counts = counts and not self._is_beside(x)
+        return Move(x, y, float(np.nan_to_num(gain, nan=-np.inf)), bool(counts))
+
+    def _is_beside(self, x: np.ndarray) -> bool:
+        """The followers may magnify the error that is forgiven in the leaders' variables."""
+        tol, is_led = self._check.tol, np.arange(len(x)) < self._problems.led
+        return bool(
+            (abs(x - self._x) <= np.where(is_led, _MARGIN * tol, tol**0.5) * self._length).all()
+        )
 
     def _differ(self, first: Move, second: Move) -> bool:
         return bool((abs(first.x - second.x) > self._check.tol**0.5 * self._length).any())
