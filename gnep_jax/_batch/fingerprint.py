@@ -30,6 +30,8 @@ def fingerprint(batch: Batch) -> dict[str, Any]:
         "`history`": bool(history),
         "`continuation`": batch.continuation,
     }
+    if traced_game.feedback is not None:  # the checkpoints of other games have no such key
+        settings["`feedback`"] = True
     found = {
         "settings": settings,
         "inputs": _inputs(batch),

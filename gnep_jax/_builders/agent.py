@@ -64,6 +64,8 @@ class Situation(NamedTuple):
     states: Any  # in the structure of x
     time: Any
     args: Any
+    # With feedback: for each pair of agents, whether their states are known to be equal.
+    equal: tuple[tuple[bool, ...], ...] | None = None
 
 
 class StageFunction:

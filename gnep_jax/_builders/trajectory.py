@@ -1,4 +1,4 @@
-"""Open-loop dynamic games."""
+"""Dynamic games, open-loop or with feedback."""
 
 from __future__ import annotations
 
@@ -16,11 +16,14 @@ from jax import Array
 from gnep_jax._backends.staged import Staged
 from gnep_jax._builders.agent import Agent, Member, Situation, StageFunction
 from gnep_jax._builders.data import of_x
+from gnep_jax._builders.feedback import by_stage, equal_states, refuse_inequalities
+from gnep_jax._builders.gains import gains_at
 from gnep_jax._common.arithmetic import standard
 from gnep_jax._common.arrays import as_floats, float_dtype, namespace, whole_number
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.tracing import refuse_edits
-from gnep_jax._model.aliases import ByPlayer, Function, Point, PyTree
+from gnep_jax._model.aliases import ByPlayer, Function, Point, PyTree, Scalar
 from gnep_jax._model.game import Game, Stages
 from gnep_jax._model.leaves import separate
 from gnep_jax._model.players import Player
@@ -49,7 +52,7 @@ class ClosedLoop(NamedTuple):
 
 @jax.tree_util.register_static
 class TrajectoryGame(Game):
-    """Agents who each choose `horizon` controls at the start. A step is linear in the horizon.
+    """Agents who steer their states over `horizon` stages. A step is linear in the horizon.
 
     An agent's entry of `x` has a row for each stage: its control, then the state that follows.
     The default start, `x0=0`, stands for the trajectories that zero controls lead to.
@@ -59,6 +62,10 @@ class TrajectoryGame(Game):
         shared_ineq: `shared_ineq(states, controls) <= 0` at each stage, on the controls and the
             states that they lead to.
         time_varying: every function takes the stage's number first, as in `dynamics(t, z, u)`.
+        discount: stage t's cost counts `discount**t`, and the terminal cost `discount**horizon`.
+        feedback: each control is a function of all agents' current states, as in a Markov perfect
+            equilibrium. Only controls may then be bounded. By default the game is open-loop: each
+            agent commits to all its controls at the start.
 
     >>> cart = gnep.Agent(
     ...     lambda z, u: z + u, lambda z, u: u[0] @ u[0], [3.0], control_size=1,
@@ -69,6 +76,10 @@ class TrajectoryGame(Game):
     [3. 2. 1.]
     """
 
+    # Games that were pickled before these existed lack them.
+    _discount: Any = None  # None stands for 1
+    _feedback = False
+
     def __init__(
         self,
         agents: Sequence[Agent] | Mapping[str, Agent],
@@ -76,7 +87,12 @@ class TrajectoryGame(Game):
         *,
         shared_ineq: Function | None = None,
         time_varying: bool = False,
+        discount: Scalar = 1.0,
+        feedback: bool = False,
     ) -> None:
+        if not isinstance(feedback, bool | np.bool_):
+            raise TypeError(f"`feedback` must be True or False, not {feedback!r:.60}.")
+        self._feedback, self._discount = bool(feedback), _checked_discount(discount)
         self._horizon = whole_number(horizon, "`horizon`")
         self._time_varying = time_varying
         self._named = isinstance(agents, Mapping)
@@ -86,6 +102,8 @@ class TrajectoryGame(Game):
         if shared_ineq is not None:
             inputs = ("states", "controls")
             self._shared = StageFunction(shared_ineq, inputs, time_varying, "The `shared_ineq`")
+        if feedback:
+            refuse_inequalities(self._members, self._shared)
         self._build(replanning=False)
 
     @property
@@ -110,6 +128,27 @@ class TrajectoryGame(Game):
         (6, 4)
         """
         return self._with_first(self._situation(args).states, self._columns(self._structured(x))[1])
+
+    def gains(self, sol: Solution, args: PyTree = None) -> ByPlayer:
+        """With feedback, `gains[i][j]`: the derivative of agent i's control in agent j's state.
+
+        Its shape is `(horizon, controls of i, states of j)`. A control that a bound holds has
+        gains of 0. For a state that several agents copy, add up the gains in the copies.
+
+        >>> cart = gnep.Agent(
+        ...     lambda z, u: z + u, lambda z, u: u[0] @ u[0], [3.0], control_size=1,
+        ...     terminal_cost=lambda z: z[0] @ z[0],
+        ... )
+        >>> game = gnep.TrajectoryGame([cart], horizon=2, feedback=True)
+        >>> print(game.gains(gnep.solve(game))[0][0].ravel().round(4))
+        [-0.3333 -0.5   ]
+        """
+        if not self._feedback:
+            raise ValueError(
+                "This game is open-loop, so its controls do not respond to the states. Build it "
+                "with feedback=True."
+            )
+        return self._assemble([self._assemble(row) for row in gains_at(self, sol, args)])
 
     def rollout(self, controls: Point = 0, args: PyTree = None) -> ByPlayer:
         """The `x` that these controls lead to: one number for all, or an array for each agent.
@@ -175,7 +214,8 @@ class TrajectoryGame(Game):
         states, controls, plans = [jax.device_get(now.states)], [], []
         advance = self._stepper(args, states[0]) if plant is None else plant
         for time in range(steps):
-            now = Situation(states[-1], time, args)
+            equal = equal_states(self._members, states[-1]) if self._feedback else None
+            now = Situation(states[-1], time, args, equal)
             plans.append(solve(self._replanner, guess, args=now, **options))
             plans[-1] = plan = plans[-1]._in_numpy()
             controls.append(jax.tree.map(lambda table: table[0], self.controls(plan)))
@@ -242,7 +282,11 @@ class TrajectoryGame(Game):
         shared = None if self._shared is None else bind(self._limits, self._shared)
         super().__init__(self._assemble(players), shared_ineq=shared)
         stages = np.concatenate(self._variable_layout.split(np.arange(self.size)), axis=1)
-        self._structure = Stages(stages, bind(coast))
+        feedback = None
+        if self._feedback:
+            discount = 1.0 if self._discount is None else self._discount
+            feedback = by_stage(self._members, self._assemble, situation, self.horizon, discount)
+        self._structure = Stages(stages, bind(coast), feedback)
 
     @standard
     def _check_data(self, args: PyTree, plans: int = 1, only: str | None = None) -> None:
@@ -312,7 +356,10 @@ class TrajectoryGame(Game):
         for function, values, count in terms:
             if np.size(values) != count:
                 raise ModelError(f"{function.what} must return a scalar. Sum it to one number.")
-        return sum(jnp.sum(values) for _, values, _ in terms)
+        if self._discount is None:
+            return sum(jnp.sum(values) for _, values, _ in terms)
+        by_time = jnp.concatenate([jnp.ravel(values) for _, values, _ in terms])
+        return jnp.sum(by_time * self._discount ** np.arange(len(by_time), dtype=float_dtype()))
 
     def _limits(self, function: StageFunction, x: Any, now: Situation) -> Any:
         controls, following = self._columns(x)
@@ -339,6 +386,19 @@ class TrajectoryGame(Game):
         return self._assemble(
             [jnp.hstack([controls[m.key], following[m.key]]) for m in self._members]
         )
+
+
+def _checked_discount(discount: Any) -> Any:
+    """A float or a traced number, or None for 1."""
+    value = as_floats(discount, "`discount`")
+    if value.ndim == 0 and is_traced(value):
+        return value
+    if value.ndim or not 0 < value <= 1:
+        raise ValueError(
+            f"`discount` must be one number above 0 and at most 1, not {discount!r:.60}. For an "
+            "interest rate r, it is 1 / (1 + r)."
+        )
+    return None if discount == 1 else float(discount)
 
 
 @lru_cache(8)

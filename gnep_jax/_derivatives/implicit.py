@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from gnep_jax._backends.compiled import Compiled
 from gnep_jax._backends.linear_map import LinearMap
 from gnep_jax._common.arithmetic import standard
+from gnep_jax._derivatives import feedback
 from gnep_jax._derivatives.degeneracy import degeneracy, with_leaves, with_nan_if_undefined
 from gnep_jax._derivatives.sensitivity import HostDerivatives, Linearised, derivatives_on_host
 from gnep_jax._jaxpr.shards import on_each_shard
@@ -123,7 +124,7 @@ def _with_derivative(plan: Plan) -> Callable[[Solution, Parameters], Solution]:
                 changes = _product(
                     matrix, moving, tuple(np.shape(getattr(zero, n)) for n in _MOVED)
                 )
-        elif is_known(solution, parameters):
+        elif is_known(solution, parameters) and plan.traced_game.feedback is None:
             with eagerly():
                 known = derivatives_on_host(
                     plan.traced_game, parameters, solution, plan.solver.linear_solver
@@ -179,6 +180,8 @@ def _tangent(
     known: HostDerivatives | None = None,
 ) -> list[Array]:
     """The change of each field in `_MOVED`."""
+    if plan.traced_game.feedback is not None:
+        return feedback.tangent(plan.traced_game, solution, parameters, moving)
     leaves = jax.tree.leaves(parameters)
     local = Linearised(plan.traced_game, parameters, solution, plan.solver.linear_solver, known)
 

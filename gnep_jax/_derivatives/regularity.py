@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from gnep_jax._backends.compiled import Compiled
+from gnep_jax._derivatives import feedback
 from gnep_jax._derivatives.degeneracy import degeneracy, with_leaves
 from gnep_jax._derivatives.sensitivity import Linearised, Regularity
 from gnep_jax._jaxpr.transformations import is_traced
@@ -39,7 +40,7 @@ def regularity(
     split = args_by_point(args, in_axes, checked_solution(sol, "`sol`")._batch_shape)
     traced_game, parameters, misfits = _trace_and_recheck(game, sol, split)
 
-    assess = partial(_assess, traced_game)
+    assess = partial(_assess if traced_game.feedback is None else feedback.assess, traced_game)
     program = traced_game.cached("regularity", lambda: Compiled(over_cases(assess)))
     found = program(parameters, sol, split.tables)
     if not is_traced(misfits):
@@ -95,7 +96,8 @@ def _trace_and_recheck(game: Game, sol: Solution, args: Args) -> tuple[TracedGam
     parameters = parameters._replace(weights=sol._weights)
     if args.example is None:
         return traced_game, parameters, False
-    misfit = recheck_all(traced_game, parameters, sol, args.tables)
+    recheck = recheck_all if traced_game.feedback is None else feedback.recheck_all
+    misfit = recheck(traced_game, parameters, sol, args.tables)
     if not is_traced(misfit) and (misfit := jax.device_get(misfit)).any().any():
         raise ValueError(
             "`sol` was not solved with these `args`: "

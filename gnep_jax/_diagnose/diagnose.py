@@ -13,6 +13,7 @@ from gnep_jax._diagnose.quasinormality import quasinormality
 from gnep_jax._diagnose.sequences import follow
 from gnep_jax._jaxpr.transformations import is_eager, is_traced
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
+from gnep_jax._kkt.tracing import refuse_feedback
 from gnep_jax._model.aliases import PyTree, Values
 from gnep_jax._model.game import Game
 from gnep_jax._results.records import History
@@ -45,6 +46,7 @@ def diagnose(
         raise TypeError("`diagnose` runs on the host. Call it outside jit, vmap and grad.")
     if checked_solution(sol, "`sol`").flat.ndim > 1:
         raise ValueError("`sol` is a batch of solutions. Pick one with sols[i].")
+    refuse_feedback(game, "diagnose", "Use `verify`, or watch solve(..., verbose=True).")
     return examine(*trace_solved(game, sol, args), sol.flat, sol.history, tol)
 
 

@@ -15,6 +15,7 @@ from gnep_jax._jaxpr.transformations import is_eager
 from gnep_jax._kkt.layout import Layout
 from gnep_jax._kkt.memory import check_fits
 from gnep_jax._kkt.traced_game import TracedEntry
+from gnep_jax._kkt.tracing import refuse_feedback
 from gnep_jax._model.aliases import ByPlayer, Point, PyTree, Weights
 from gnep_jax._model.game import Game
 from gnep_jax._results.records import Multipliers, Residuals, multipliers_from
@@ -89,6 +90,7 @@ def kkt(
     """
     if not is_eager(x, args):
         raise TypeError("`kkt` needs values. Call it outside jit, vmap and grad.")
+    refuse_feedback(game, "kkt", "Use `verify`, or the residuals of solve(game, x, max_steps=0).")
     job = prepare(game, args=args, variational=variational, weights=weights, tol=tol)
     layout = job.plan.traced_game.layout
     point = _point(layout, x)

@@ -25,6 +25,7 @@ from gnep_jax._equilibria.equilibrium_set import EquilibriumSet, default_distanc
 from gnep_jax._jaxpr.transformations import is_eager
 from gnep_jax._kkt.domains import DEFAULT_RADIUS, Domains
 from gnep_jax._kkt.memory import check_fits
+from gnep_jax._kkt.tracing import refuse_feedback
 from gnep_jax._model.aliases import Key, Point, Points, PyTree
 from gnep_jax._model.game import Game
 from gnep_jax._results.equilibria import Equilibria
@@ -95,6 +96,7 @@ def find_equilibria(
             "`find_equilibria` cannot be used under jit, vmap or grad, since the size of its "
             "result depends on values. Call it outside, and pass what it finds to gnep.solve."
         )
+    refuse_feedback(game, "find_equilibria", "Use `multistart`, and `verify` what it finds.")
     frees = not variational and any(getattr(game, name, None) for name in SHARED)
     job = prepare(game, solver, args, not frees, None, tol, max_steps, False)
     source, count = read_starts(job, _STARTS if starts is None else starts, key, radius)

@@ -23,6 +23,7 @@ from gnep_jax._kkt.traced_game import (
     Program,
     TracedDomain,
     TracedEntry,
+    TracedFeedback,
     TracedGame,
 )
 
@@ -85,7 +86,7 @@ class _Lifter:
     def _lifted(self, value: Any) -> Any:
         if isinstance(value, Program):
             return self._program(value)
-        if isinstance(value, TracedEntry):
+        if isinstance(value, TracedEntry | TracedFeedback):
             return self._fields(value)
         if isinstance(value, TracedDomain):
             tables = {name: self._table(table) for name, table in value.tables.items()}
@@ -126,7 +127,7 @@ def _description(value: Any) -> Any:
         rest = {} if value.methods else vars(value.source)
         rest = {name: item for name, item in rest.items() if name not in value.tables}
         return _description(vars(value) | {"source": (type(value.source), rest)})
-    if isinstance(value, TracedGame | TracedEntry | Program):
+    if isinstance(value, TracedGame | TracedEntry | TracedFeedback | Program):
         return _description(vars(value))
     if isinstance(value, dict):
         return _description(tuple(value.items()))

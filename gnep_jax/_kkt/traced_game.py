@@ -116,6 +116,23 @@ class TracedEntry:
 
 
 @dataclass(frozen=True, eq=False)
+class TracedFeedback:
+    """The functions of a `Feedback`."""
+
+    state_sizes: tuple[int, ...]
+    control_sizes: tuple[int, ...]
+    originals: tuple[int, ...]  # for each agent, the first whose state is always the same as its
+    initial_state: Program
+    discount: Program
+    dynamics: Program
+    stage_costs: Program
+    terminal_costs: Program
+
+    def programs(self) -> list[Program]:
+        return [value for value in vars(self).values() if isinstance(value, Program)]
+
+
+@dataclass(frozen=True, eq=False)
 class TracedGame:
     """A traced game: all that a compiled program depends on, and those programs."""
 
@@ -126,6 +143,7 @@ class TracedGame:
     stages: np.ndarray | None
     rollout: Program | None
     dtype: np.dtype
+    feedback: TracedFeedback | None = None
     bounded: Bounded | None = None  # if it is the same for all parameters
     known: dict[int, Any] = field(default_factory=dict)  # captured arrays that all its games share
     _memo: dict[Hashable, Any] = field(default_factory=dict)

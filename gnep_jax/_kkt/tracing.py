@@ -17,7 +17,7 @@ from gnep_jax._kkt.sharing import shared
 from gnep_jax._kkt.trace_game import trace_game
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._model.aliases import PyTree, Weights
-from gnep_jax._model.game import Game
+from gnep_jax._model.game import Game, Stages
 from gnep_jax._model.leaves import Signature, separate
 from gnep_jax._model.signatures import ModelError
 
@@ -39,6 +39,15 @@ def checked_game(game: Any) -> Game:
     if not isinstance(game, Game):
         raise TypeError(f"`game` must be a gnep.Game, but it is a {type(game).__name__}.")
     return game
+
+
+def refuse_feedback(game: Game, name: str, remedy: str) -> None:
+    """For a function that knows only the open-loop conditions of a trajectory game."""
+    if isinstance(stages := checked_game(game)._structure, Stages) and stages.feedback:
+        raise ValueError(
+            f"`{name}` takes the rivals' variables as fixed, but with feedback=True they respond "
+            f"to the states. {remedy}"
+        )
 
 
 def trace(

@@ -27,11 +27,31 @@ class Aggregate:
 
 
 @dataclass(frozen=True, eq=False)
+class Feedback:
+    """A dynamic game stage by stage, for a feedback equilibrium. Each function takes `args` last.
+
+    A state or a control is that of all agents, in one vector.
+    """
+
+    state_sizes: tuple[int, ...]
+    control_sizes: tuple[int, ...]
+    initial_state: Function
+    discount: Function
+    dynamics: Function  # of the stage's number, the state and the control
+    stage_costs: Function  # likewise: one for each agent
+    terminal_costs: Function  # of the last state
+    # For each agent whose state may be a copy of another's: its initial and next state, joined, as
+    # a function of the stage's number, its own state and the control.
+    laws_of_motion: dict[int, Function]
+
+
+@dataclass(frozen=True, eq=False)
 class Stages:
     """Each row of `variables` indexes one stage, and a stage meets only its two neighbours."""
 
     variables: np.ndarray
     rollout: Function  # x with the states that its controls lead to
+    feedback: Feedback | None = None
 
 
 @jax.tree_util.register_static

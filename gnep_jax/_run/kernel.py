@@ -111,6 +111,8 @@ def _suits_native_code(plan: Plan) -> bool:
     traced_game, layout = plan.traced_game, plan.traced_game.layout
     n, m = layout.variable_layout.size, layout.constraints.size
     is_dense = as_linear_solver(plan.solver.linear_solver) in (None, DenseSolver())
+    if traced_game.feedback is not None:  # native code would unroll its stages
+        return False
     if plan.history or plan.verbose or jax.default_backend() != "cpu" or not is_dense or n > SMALL:
         return False
     widths = (widest(program.function) for program in traced_game.programs())
@@ -118,6 +120,7 @@ def _suits_native_code(plan: Plan) -> bool:
 
 
 def kernel_for(plan: Plan, lean: bool) -> Kernel:
+    lean = lean and plan.traced_game.feedback is None  # whose solver has one form
     key = Kernel, plan.solver, plan.history, plan.verbose, lean
     return plan.traced_game.cached(key, lambda: Kernel(plan._replace(lean=lean, on_host=None)))
 

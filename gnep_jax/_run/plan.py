@@ -93,6 +93,11 @@ def prepare(
         _check_solver(solver)
         warn_if_broken(solver, float_dtype())
     traced_game, parameters = trace(game, args, variational, weights)
+    if traced_game.feedback is not None and solver != DEFAULT_SOLVER:
+        raise ValueError(
+            f"A game with feedback=True is solved by Riccati recursions, not by {solver!r}. "
+            "Drop `solver`."
+        )
     if traced_game.dtype.itemsize < 8:
         _mention_float64()
     if tol is None:

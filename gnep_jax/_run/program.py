@@ -15,6 +15,7 @@ from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import Plan, unpack
 from gnep_jax._solvers import loop
 from gnep_jax._solvers.failure import Blame, Culprit
+from gnep_jax._solvers.feedback import iteration
 from gnep_jax._solvers.problem import Problem
 
 
@@ -30,10 +31,14 @@ def run_on_host(plan: Plan, request: Any, parameters: Parameters) -> Solution:
 
 def _solve(plan: Plan, system: System, request: Any) -> Solution:
     xp, given = system.xp, unpack(system.layout, request)
-    problem = Problem(
-        system, plan.solver, given, lean=plan.lean, records=plan.history, verbose=plan.verbose
-    )
-    status, culprit, answer, counts, restarts, trail = loop.solve(problem)
+    if plan.traced_game.feedback is not None:
+        result = iteration.solve(system, given, plan.history, plan.verbose)
+    else:
+        problem = Problem(
+            system, plan.solver, given, lean=plan.lean, records=plan.history, verbose=plan.verbose
+        )
+        result = loop.solve(problem)
+    status, culprit, answer, counts, restarts, trail = result
     steps = counts.main_steps, counts.finish_steps, counts.rescue_steps, counts.outer_steps
     tally = status, _stored(system, culprit), *steps, counts.evaluations, restarts, answer.found_in
 

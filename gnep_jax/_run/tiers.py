@@ -37,6 +37,8 @@ XLA_EVALUATIONS = 2000
 _VARIABLES_PER_OVERHEAD = 4000  # NumPy's unfused passes over so many cost as much again
 _MOST_SCALAR_PLAYERS = 10**5  # beyond, a compiled solve would hold Ctrl-C up for over a second
 _USUAL_EVALUATIONS = 15  # of one solve
+# The host takes a feedback game's stages one by one. XLA is bought after eight such solves.
+_EVALUATIONS_OF_FEEDBACK = XLA_EVALUATIONS // 8
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
 
 
@@ -45,7 +47,8 @@ def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = Fa
     kernel = kernel_for(plan, lean=True)
     if kernel.is_compiled or _compiles(plan, kernel, request, parameters, often):
         solution = kernel.one(request, parameters)
-        if np.asarray(solution._tally).item(_STATUS) != _OPEN:
+        is_open = np.asarray(solution._tally).item(_STATUS) == _OPEN
+        if not is_open or kernel is kernel_for(plan, lean=False):
             return solution
         kernel = kernel_for(plan, lean=False)
         if kernel.is_compiled or _compiles(plan, kernel, request, parameters, False):
@@ -57,7 +60,8 @@ def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = Fa
 def for_batch(plan: Plan, cases: int, device: Any = None) -> Plan:
     """`plan`, decided for a whole batch, so that no result depends on how that is cut up."""
     kernel = kernel_for(plan, lean=True)
-    expected = kernel.host_evaluations + cases * _USUAL_EVALUATIONS
+    each = _USUAL_EVALUATIONS if plan.traced_game.feedback is None else _EVALUATIONS_OF_FEEDBACK
+    expected = kernel.host_evaluations + cases * each
     pays = (
         kernel.may_be_native or kernel.is_compiled or (expected > XLA_EVALUATIONS and _gains(plan))
     )
@@ -77,7 +81,7 @@ def solve_many(
         return jax.tree.map(lambda *leaves: np.stack(leaves), *solved)
     results = kernel.many(requests, parameters, axes, device)
     open_cases = np.flatnonzero(results._tally[:, _STATUS] == _OPEN)
-    if open_cases.size:
+    if open_cases.size and kernel is not kernel_for(plan, lean=False):
         inputs = take(open_cases, requests, axes, parameters)
         overwrite(results, open_cases, kernel_for(plan, lean=False).many(*inputs, axes, device))
     return results
@@ -88,7 +92,9 @@ def _on_host(plan: Plan, kernel: Kernel, request: Any, parameters: Parameters) -
     solution = run_on_host(plan, request, parameters)
     kernel.host_solves += 1
     weight = 1 + solution.flat.size / _VARIABLES_PER_OVERHEAD
-    kernel.host_evaluations += weight * int(solution._tally[Tally.EVALUATIONS])
+    work = weight * int(solution._tally[Tally.EVALUATIONS])
+    is_feedback = plan.traced_game.feedback is not None
+    kernel.host_evaluations += _EVALUATIONS_OF_FEEDBACK if is_feedback else work
     return solution
 
 
@@ -113,6 +119,8 @@ def _gains(plan: Plan) -> bool:
     game, variables = plan.traced_game, plan.traced_game.layout.variable_layout
     if plan.verbose:
         return False
+    if game.feedback is not None:
+        return True
     if game.aggregate is not None and variables.size == variables.players:
         # Nothing is factorised, and XLA fuses the rest.
         return variables.size <= _MOST_SCALAR_PLAYERS

@@ -24,7 +24,7 @@ from gnep_jax._model.args import SWEPT, args_by_point
 from gnep_jax._model.game import Game
 from gnep_jax._model.variable_layout import VariableLayout
 from gnep_jax._results.solution import Solution
-from gnep_jax._verify import conditions, wide
+from gnep_jax._verify import conditions, feedback, wide
 from gnep_jax._verify.allowance import measure_tilts
 from gnep_jax._verify.confirm import confirmed
 from gnep_jax._verify.lengths import measure
@@ -83,7 +83,8 @@ def verify(
         checked_tolerance(tol, traced_game.dtype),
         np.int32(whole_number(max_steps, "`max_steps`")),
     )
-    program = traced_game.cached("verify", lambda: Compiled(partial(_run, traced_game)))
+    check = _run if traced_game.feedback is None else feedback.run
+    program = traced_game.cached("verify", lambda: Compiled(partial(check, traced_game)))
 
     def run(item: tuple[Any, dict[int, Any]]) -> Verification:
         return program(item[0], parameters.with_args(item[1]), cube, *limits)

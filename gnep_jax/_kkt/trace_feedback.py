@@ -1,0 +1,65 @@
+"""Trace the functions of one stage of a game with feedback."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gnep_jax._jaxpr.held import holds
+from gnep_jax._kkt.recorder import Recorder
+from gnep_jax._kkt.traced_game import Program, TracedFeedback, TracedGame
+from gnep_jax._model.aliases import Function
+from gnep_jax._model.game import Feedback, Game, Stages
+from gnep_jax._model.signatures import ModelError
+
+_STAGE = jax.ShapeDtypeStruct((), np.int32)
+
+
+def with_feedback(traced_game: TracedGame, game: Game, recorder: Recorder) -> TracedGame:
+    """`traced_game`, and if `game` has feedback, with the functions of its stages."""
+    if not isinstance(game._structure, Stages) or (feedback := game._structure.feedback) is None:
+        return traced_game
+    for program in traced_game.programs():
+        if holds(program.function):
+            raise ModelError(
+                f"{program.what} takes a value as given, by stop_gradient. With feedback=True each "
+                "agent foresees all that its controls do. Remove it, or drop `feedback`."
+            )
+    state = recorder.floats((sum(feedback.state_sizes),))
+    control = recorder.floats((sum(feedback.control_sizes),))
+    traced = TracedFeedback(
+        feedback.state_sizes,
+        feedback.control_sizes,
+        _originals(feedback, recorder),
+        _record(recorder, feedback.initial_state, "The initial state"),
+        _record(recorder, feedback.discount, "The discount"),
+        _record(recorder, feedback.dynamics, "The dynamics", _STAGE, state, control),
+        _record(recorder, feedback.stage_costs, "A stage cost", _STAGE, state, control),
+        _record(recorder, feedback.terminal_costs, "A terminal cost", state),
+    )
+    return dataclasses.replace(traced_game, feedback=traced)
+
+
+def _originals(feedback: Feedback, recorder: Recorder) -> tuple[int, ...]:
+    """Two states are copies if they start and move by the same operations on the same numbers."""
+    originals, readings = list(range(len(feedback.state_sizes))), {}
+    control = recorder.floats((sum(feedback.control_sizes),))
+    for agent, law in feedback.laws_of_motion.items():
+        own, what = recorder.floats((feedback.state_sizes[agent],)), f"The motion of agent {agent}"
+        _record(recorder, law, what, _STAGE, own, control)
+        readings[agent] = reading = recorder.readings[what]
+        originals[agent] = next((k for k in readings if readings[k].matches(reading)), agent)
+    return tuple(originals)
+
+
+def _record(recorder: Recorder, function: Function, what: str, *inputs: Any) -> Program:
+    def call(extra: tuple[Any, ...], *values: Array) -> Array:
+        return recorder.real(function(*values, *(extra or (None,))), what)
+
+    # The recorder tells by a signature whether to pass `args`.
+    signature = (lambda args: None) if recorder.signature.is_given else (lambda: None)
+    return recorder.record(signature, (), what, inputs, call, of_x=True)
