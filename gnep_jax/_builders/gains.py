@@ -49,9 +49,9 @@ def _gains(
 ) -> tuple[list[list[Array]], Misfit]:
     system, x = System(traced_game, parameters), solution.flat.astype(traced_game.dtype)
     around, game = Around.of(traced_game, parameters, x), StageGame(system)
-    gains = gains_along(game, x, around.sweep.pinned)
+    gains = gains_along(game, x, around.sweep.pinned, around.corrections)
     if game.n < len(game.copies):
-        apart = gains_along(StageGame(system, merges=False), x, around.sweep.pinned)
+        apart = gains_along(StageGame(system, merges=False), x, around.sweep.pinned, None)
         gains = _by_copy(game, gains, apart)
     faults = misfit(around, solution)
     gains = jnp.where(faults.any(), jnp.nan, gains)

@@ -1,15 +1,12 @@
 """The derivative of a feedback equilibrium, by the implicit function theorem.
 
-A stage maps its state, its control and the next value functions V' to its residual r and to its own
-V. The V hold Hessians, so this takes third derivatives of the game's functions. Linearised, the
-states run forwards and the V backwards. The substitution δV = M δz + m separates the two, and so
-the cost is linear in the horizon.
+`_solvers/feedback/newton.py` linearises its conditions in the path. Here the parameters move too.
 """
 
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +15,16 @@ from jax import Array
 
 from gnep_jax._backends.compiled import Compiled
 from gnep_jax._derivatives.degeneracy import with_leaves
-from gnep_jax._derivatives.policies import Around, free_inverse, solved_stage
+from gnep_jax._derivatives.policies import Around
 from gnep_jax._derivatives.sensitivity import Regularity
 from gnep_jax._kkt.stage_game import Path, StageGame
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._results.solution import Solution
 from gnep_jax._run.recheck import Misfit, over_cases
-from gnep_jax._solvers.feedback import conditions, riccati
+from gnep_jax._solvers.feedback import conditions, newton, riccati
 
 Leaves = dict[int, Array]  # by the position among the leaves of the parameters
-
-
-class _Factors(NamedTuple):
-    """What a stage contributes, whichever way the parameters move. Here y is (z, u)."""
-
-    next_values: Array
-    next_slopes: Array  # M of the next stage
-    transition: Array  # ∂f/∂y
-    residual: Array  # r
-    jacobian: Array  # ∂r/∂y, with the next stage's response through M
-    inverse: Array  # of its columns for the free controls
-    by_control: Array  # ∂V/∂u, likewise
 
 
 def tangent(
@@ -50,6 +35,8 @@ def tangent(
     exists = solution.converged & ~local.is_on_a_kink()
     changes = local.changes(moving)
     ends = np.cumsum([len(change) for change in changes])
+    # This carries the NaN to and from a parameter that acts on only one side of a kink.
+    moves = jnp.concatenate([change.ravel() for change in moving.values()])
 
     def checked(_: Any, joined: Array) -> Array:
         # A lane that the loss masks out must add 0, not NaN, to a shared parameter's gradient.
@@ -59,16 +46,19 @@ def tangent(
     # differentiated twice if nothing in it moves.
     one = 1 + 0 * solution.flat[0]
     joined = jax.lax.custom_linear_solve(
-        lambda v: one * v, jnp.concatenate(changes), checked, symmetric=True
+        lambda v: one * v,
+        jnp.concatenate([*changes, moves.astype(one.dtype)]),
+        checked,
+        symmetric=True,
     )
-    return jnp.split(joined, ends[:-1])
+    return jnp.split(joined, ends)[:-1]
 
 
 def assess(traced_game: TracedGame, parameters: Parameters, solution: Solution) -> Regularity:
     """For `regularity`."""
     floats = tuple(k for k, leaf in enumerate(parameters.args) if leaf.dtype.kind == "f")
     local = _Linearised(traced_game, parameters, solution, floats)
-    isolated = jnp.isfinite(local.factors.inverse).all() & ~local.around.sweep.is_idle.any()
+    isolated = jnp.isfinite(local.factors.inverse).all() & ~local.sweep.is_idle.any()
     # Without `args`, the parameter may be any number in the functions.
     strict = ~(local.is_on_a_kink() if floats else local.weak.any())
     return Regularity(solution.converged & isolated & strict, solution.converged, isolated, strict)
@@ -114,23 +104,27 @@ class _Linearised:
     ) -> None:
         self._traced_game, self._parameters = traced_game, parameters
         self.now = {k: jnp.asarray(jax.tree.leaves(parameters)[k]) for k in places}
-        self.around = around = Around.of(traced_game, parameters, solution.flat)
         self.game = game = self._game(self.now)
-        self.path = game.path(solution.flat.astype(traced_game.dtype), game.data()[0])
+        initial_state, discount = game.data()
+        self.path = path = game.path(solution.flat.astype(traced_game.dtype), initial_state)
+        self.sweep, self.factors = newton.sweep(game, path, jnp.zeros_like(path.controls))
+        self._stage = jax.jit(self._stage_map)  # so that it is traced once
 
         # A control is weakly held if it is on a bound that does not push back.
-        controls, gradient = around.path.controls, around.sweep.rows[..., 0]
-        self._terms, self._negligible = around.terms(), 10 * game.system.eps**0.5
-        room = jnp.minimum(controls - around.game.lower, around.game.upper - controls)
-        self.weak = (
-            (room <= self._negligible * self._terms.sizes.controls)
-            & (abs(gradient) <= self._negligible * self._terms.gradient)
-            & (around.game.lower < around.game.upper)
-            & ~around.sweep.is_idle
-        )
-        self.pinned = around.sweep.pinned & ~self.weak
-        self._stage = jax.jit(self._solve_stage)  # so that it is traced once
-        self.factors = self._factorise()
+        self.weak, self._negligible = jnp.zeros_like(self.sweep.pinned), 10 * game.system.eps**0.5
+        if game.has_bounds:
+            fixed, (path, discount) = (
+                game.with_no_derivative(),
+                jax.lax.stop_gradient((path, discount)),
+            )
+            terms = conditions.terms(fixed, path, fixed.expand(path), self.sweep, discount)
+            room = jnp.minimum(path.controls - fixed.lower, fixed.upper - path.controls)
+            self.weak = (
+                (room <= self._negligible * terms.sizes.controls)
+                & (abs(self.sweep.rows[..., 0]) <= self._negligible * terms.gradient)
+                & (fixed.lower < fixed.upper)
+                & ~self.sweep.is_idle
+            )
 
     def changes(self, moving: Leaves) -> list[Array]:
         """The changes of what `tangent` lists. They are linear in `moving`."""
@@ -139,7 +133,7 @@ class _Linearised:
         return jax.jvp(self._outputs, primals, (path, next_values, residual, moving))[1]
 
     def is_on_a_kink(self) -> Array:
-        """Whether an irregular move of the parameters would move a weakly held control."""
+        """Whether an irregular move of the parameters would free a weakly held control or press it."""
         if not self.game.has_bounds:
             return jnp.asarray(False)
         leaves = jax.lax.stop_gradient(self.now)
@@ -148,10 +142,13 @@ class _Linearised:
             for k, v in leaves.items()
         }
         move = {k: jnp.where(jnp.isfinite(v), v, 0) for k, v in move.items()}
-        controls = self._push(move)[0].controls
+        (_, controls), _, residual = self._push(move)
         lower, upper = jax.jvp(self._bounds, (leaves,), (move,))[1]
         is_low = self.path.controls - self.game.lower < self.game.upper - self.path.controls
         parted = abs(controls - jnp.where(is_low, lower, upper))
+        parted += jnp.where(
+            self.sweep.pinned & (residual != 0), abs(residual / self.sweep.diagonal), 0
+        )
         return (self.weak & (parted > self._negligible * abs(controls).max(axis=0))).any()
 
     def _game(self, leaves: Leaves) -> StageGame:
@@ -161,74 +158,43 @@ class _Linearised:
         game = self._game(leaves)
         return jnp.asarray(game.lower), jnp.asarray(game.upper)
 
-    def _solve_stage(
+    def _stage_map(
         self, number: Array, pinned: Array, y: Array, next_values: Array, leaves: Leaves
     ) -> tuple[Array, Array]:
         game = self._game(leaves)
         stage = game.expand_stage(number, y[: game.n], y[game.n :])
-        residual, _, values = solved_stage(game, stage, next_values, game.data()[1], pinned)
-        return residual, values
-
-    def _terminal(self, state: Array, leaves: Leaves) -> Array:
-        return self._game(leaves).expand_terminal(state)[1]
-
-    def _items(self) -> tuple[Any, Array, Array]:
-        states, controls = self.path
-        return self.game.stage_numbers, self.pinned, jnp.hstack([states[:-1], controls])
-
-    def _factorise(self) -> _Factors:
-        game, n = self.game, self.game.n
-
-        def backward(carry: tuple[Array, Array], item: Any) -> tuple[Any, _Factors]:
-            (next_values, next_slopes), (number, pinned, y) = carry, item
-            transition = jax.jacfwd(lambda y: game.dynamics(number, y[:n], y[n:]))(y)
-
-            def column(dy: Array, next_change: Array) -> Any:
-                stage = partial(self._stage, number, pinned, leaves=self.now)
-                return jax.jvp(stage, (y, next_values), (dy, next_slopes @ next_change))
-
-            columns = jax.vmap(column, (0, 1), (None, -1))
-            (residual, values), (jacobian, by_y) = columns(
-                jnp.eye(len(y), dtype=y.dtype), transition
-            )
-            inverse = free_inverse(jacobian[:, n:], pinned)
-            slopes = by_y[..., :n] - by_y[..., n:] @ (inverse @ jacobian[:, :n])
-            factors = _Factors(*carry, transition, residual, jacobian, inverse, by_y[..., n:])
-            return (values, slopes), factors
-
-        last = self.path.states[-1]
-        terminal = self._terminal(last, self.now), jax.jacfwd(self._terminal)(last, self.now)
-        return jax.lax.scan(backward, terminal, self._items(), reverse=True)[1]
+        return newton.solved_stage(game, stage, next_values, game.data()[1], pinned)[:2]
 
     def _push(self, moving: Leaves) -> tuple[Path, Array, Array]:
         """The changes of the path, of each stage's V' and of its r."""
-        n, (states, controls) = self.game.n, self.path
+        states, controls = self.path
 
         def direct(leaves: Leaves) -> tuple[Array, ...]:
-            game, gradient = self._game(leaves), self.around.sweep.rows[..., 0]
+            game, gradient = self._game(leaves), self.sweep.rows[..., 0]
             following = jax.vmap(game.dynamics)(game.stage_numbers, states[:-1], controls)
             bounds = jnp.where(gradient > 0, game.lower, game.upper)
-            bounds = jnp.where(self.pinned & ~self.around.sweep.is_idle, bounds, 0)
-            return game.data()[0], following, bounds, self._terminal(states[-1], leaves)
+            bounds = jnp.where(self.sweep.pinned & ~self.sweep.is_idle, bounds, 0)
+            return game.data()[0], following, bounds, game.expand_terminal(states[-1])[1]
 
         first, defects, held, terminal = jax.jvp(direct, (self.now,), (moving,))[1]
 
         def backward(offset: Array, item: Any) -> tuple[Array, tuple[Array, ...]]:
-            (number, pinned, y), at, defect, held = item
+            """From the next stage's m to this one's, with δz = 0."""
+            number, pinned, at, defect, held = item
             drift, values = jax.jvp(
-                partial(self._stage, number, pinned, y),
+                partial(self._stage, number, pinned, at.y),
                 (at.next_values, self.now),
                 (offset + at.next_slopes @ defect, moving),
             )[1]
-            step = held - at.inverse @ (drift + at.jacobian[:, n:] @ held)
-            return values + at.by_control @ step, (offset, drift, step)
+            step = held - at.inverse @ (drift + at.jacobian[:, self.game.n :] @ held)
+            return values + at.by_control @ step, (step, offset, drift)
 
-        items = self._items(), self.factors, defects, held
+        items = self.game.stage_numbers, self.sweep.pinned, self.factors, defects, held
         _, backwards = jax.lax.scan(backward, terminal, items, reverse=True)
 
         def forward(state: Array, item: Any) -> tuple[Array, tuple[Array, ...]]:
-            at, defect, (offset, drift, step) = item
-            control = step - at.inverse @ (at.jacobian[:, :n] @ state)
+            at, defect, (step, offset, drift) = item
+            control = step + at.policy[:, 1:] @ state
             dy = jnp.concatenate([state, control])
             following = at.transition @ dy + defect
             values = at.next_slopes @ following + offset
@@ -246,5 +212,7 @@ class _Linearised:
         weights = game.weights(game.data()[1])
         costs = jax.vmap(game.stage_costs)(game.stage_numbers, path.states[:-1], path.controls)
         total = weights[:-1] @ costs + weights[-1] * game.terminal_costs(path.states[-1])
-        multipliers = conditions.multipliers(game, next_values, residual, self.pinned, weights)
+        multipliers = conditions.multipliers(
+            game, next_values, residual, self.sweep.pinned, weights
+        )
         return [game.flat(path), *multipliers, total]

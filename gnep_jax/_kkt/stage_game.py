@@ -16,6 +16,7 @@ import numpy as np
 from gnep_jax._jaxpr.degree import Degree, degrees
 from gnep_jax._kkt.shapes import ByVariable, Numbers
 from gnep_jax._kkt.system import System
+from gnep_jax._kkt.traced_game import Program
 from gnep_jax._model.entry import spans
 
 Table: TypeAlias = Numbers  # with a row for each stage
@@ -81,6 +82,10 @@ class StageGame:
         """`method(self, *inputs)`, which is written in JAX, whatever `xp` is."""
         return self.system.call(_Method(method), *inputs)
 
+    def with_no_derivative(self) -> StageGame:
+        parameters = jax.lax.stop_gradient(self.system.parameters)
+        return StageGame(System(self.system.traced_game, parameters))
+
     def path(self, x: ByVariable, initial_state: Numbers) -> Path:
         following = x[self.state_places[:, self.kept]]
         return Path(self.xp.concatenate([initial_state[None], following]), x[self.control_places])
@@ -125,6 +130,14 @@ class StageGame:
     def stage_numbers(self) -> np.ndarray:
         return np.arange(self.horizon, dtype=np.int32)
 
+    @property
+    def is_linear_quadratic(self) -> bool:
+        def find() -> bool:
+            costs = _degree(self.traced.stage_costs, 1, 2), _degree(self.traced.terminal_costs, 0)
+            return max(costs) <= 2 and _degree(self.traced.dynamics, 1, 2) <= 1
+
+        return self.system.traced_game.cached("is linear-quadratic", find)
+
     def expand(self, path: Path) -> Expansion:
         inputs = self.stage_numbers, path.states[:-1], path.controls, path.states[1:]
         stages = jax.vmap(self.expand_stage)(*inputs)
@@ -140,7 +153,7 @@ class StageGame:
         def dynamics(y: Numbers) -> Numbers:
             return self.dynamics(stage, y[:n], y[n:])
 
-        if self._is_affine():
+        if _degree(self.traced.dynamics, 1, 2) <= 1:
             (jacobian, following), curvature = _with_jacobian(dynamics)(y), None
         else:
             following, jacobian, hessians = _to_second_order(dynamics, y)
@@ -172,12 +185,6 @@ class StageGame:
     def _all(self, state: Numbers) -> Numbers:
         return state if self.n == len(self.copies) else state[self.copies]
 
-    def _is_affine(self) -> bool:
-        """Whether the dynamics are, whatever the game's numbers."""
-        function = self.traced.dynamics.function
-        inputs = [Degree(int(k in (1, 2))) for k in range(len(function.inputs))]
-        return degrees(function.reading([Degree(0)] * len(function.constants)), inputs)[0] <= 1
-
 
 class _Method(NamedTuple):
     """A method of `StageGame` as a function of a system. It compares equal at the next solve."""
@@ -186,6 +193,13 @@ class _Method(NamedTuple):
 
     def __call__(self, system: System, *inputs: Any) -> Any:
         return self.method(StageGame(system), *inputs)
+
+
+def _degree(program: Program, *places: int) -> float:
+    """A bound on its degree in the inputs at `places`, whatever the game's numbers."""
+    function = program.function
+    inputs = [Degree(int(k in places)) for k in range(len(function.inputs))]
+    return degrees(function.reading([Degree(0)] * len(function.constants)), inputs)[0]
 
 
 def _with_jacobian(function: Callable[[Numbers], Numbers]) -> Callable[[Numbers], Any]:

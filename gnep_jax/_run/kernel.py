@@ -120,7 +120,6 @@ def _suits_native_code(plan: Plan) -> bool:
 
 
 def kernel_for(plan: Plan, lean: bool) -> Kernel:
-    lean = lean and plan.traced_game.feedback is None  # whose solver has one form
     key = Kernel, plan.solver, plan.history, plan.verbose, lean
     return plan.traced_game.cached(key, lambda: Kernel(plan._replace(lean=lean, on_host=None)))
 

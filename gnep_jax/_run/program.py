@@ -32,7 +32,7 @@ def run_on_host(plan: Plan, request: Any, parameters: Parameters) -> Solution:
 def _solve(plan: Plan, system: System, request: Any) -> Solution:
     xp, given = system.xp, unpack(system.layout, request)
     if plan.traced_game.feedback is not None:
-        result = iteration.solve(system, given, plan.history, plan.verbose)
+        result = iteration.solve(system, given, plan.lean, plan.history, plan.verbose)
     else:
         problem = Problem(
             system, plan.solver, given, lean=plan.lean, records=plan.history, verbose=plan.verbose

@@ -47,8 +47,7 @@ def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = Fa
     kernel = kernel_for(plan, lean=True)
     if kernel.is_compiled or _compiles(plan, kernel, request, parameters, often):
         solution = kernel.one(request, parameters)
-        is_open = np.asarray(solution._tally).item(_STATUS) == _OPEN
-        if not is_open or kernel is kernel_for(plan, lean=False):
+        if np.asarray(solution._tally).item(_STATUS) != _OPEN:
             return solution
         kernel = kernel_for(plan, lean=False)
         if kernel.is_compiled or _compiles(plan, kernel, request, parameters, False):
@@ -81,7 +80,7 @@ def solve_many(
         return jax.tree.map(lambda *leaves: np.stack(leaves), *solved)
     results = kernel.many(requests, parameters, axes, device)
     open_cases = np.flatnonzero(results._tally[:, _STATUS] == _OPEN)
-    if open_cases.size and kernel is not kernel_for(plan, lean=False):
+    if open_cases.size:
         inputs = take(open_cases, requests, axes, parameters)
         overwrite(results, open_cases, kernel_for(plan, lean=False).many(*inputs, axes, device))
     return results

@@ -146,12 +146,12 @@ class _Responder:
     ) -> None:
         self._around, self._terms, self._tol, self._max_steps = around, terms, tol, max_steps
         game, stages, sweep = around.game, around.expansion.stages, around.sweep
-        self._game, own = game, np.arange(game.m)
+        self._game = game
         # Gains are measured from the policies' own path, so that no defect counts as one.
         self._path, self.costs = self._simulate(around.path, sweep.gains)
 
         # With its own gains in use, an agent's Hessian has a block G for each stage and no more.
-        curvature = abs(sweep.rows[:, own, 1 + game.n + own])
+        curvature = abs(sweep.diagonal)
         linear = terms.gradient / riccati.lengths(game, around.path.controls)
         self._curvature = jnp.where(curvature > 0, curvature, jnp.where(linear > 0, linear, 1))
 

@@ -31,7 +31,7 @@ def test_jit_and_vmap_solve_each_case_and_differentiate_it():
 
 @pytest.mark.slow
 def test_derivatives_of_a_nonlinear_game_with_bounds_match_differences():
-    game, scene = cars(2, 6, limit=0.8), gnep.problems.crossing(2, 6).args
+    game, scene = cars(2, 6, limit=0.5), gnep.problems.crossing(2, 6).args
     start = gnep.solve(game, args=scene)
     assert start.converged and np.any(start.multipliers.domain)
 

@@ -57,7 +57,7 @@ def test_a_path_must_follow_the_dynamics_and_keep_its_bounds():
     assert sol.converged and gnep.verify(game, sol, args=12.0).is_equilibrium
     assert "outside its domain" in gnep.verify(game, game.rollout(0.2, 12.0), args=12.0).message
     jumps = sol.x[0], sol.x[1].at[3, 1].add(0.01)
-    assert "`eq` of player 1 is violated" in gnep.verify(game, jumps, args=12.0).message
+    assert "`eq[3, 0]` of player 1 is violated" in gnep.verify(game, jumps, args=12.0).message
     assert not gnep.verify(game, np.full(game.size, np.nan), args=12.0).is_equilibrium
 
 

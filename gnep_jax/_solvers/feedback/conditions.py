@@ -17,8 +17,7 @@ from gnep_jax._solvers.feedback.riccati import Sweep, lengths, own_rows
 from gnep_jax._solvers.scaling import NEGLIGIBLE
 from gnep_jax._solvers.termination import default_tolerance, rounding_level, underflow
 
-# An idle control is moved by these parts of its length, to see whether it matters after all.
-_PROBES = (-1, -1e-2, 1e-2, 1)
+_PROBE = 1e-2  # of a control's length: a move that shows what its derivatives do not
 
 
 class Terms(NamedTuple):
@@ -65,7 +64,7 @@ def first_order(
     # A bound's multiplier is 0 unless its control is on it, so complementarity is exact.
     residuals = [feasibility, stationarity(game, path, sweep, found).max(), 0 * feasibility]
 
-    diagonal = abs(sweep.rows[:, np.arange(game.m), 1 + n + np.arange(game.m)])
+    diagonal = abs(sweep.diagonal)
     reach = found.sizes.controls + xp.where(diagonal > 0, found.gradient / diagonal, 0)
     step = relative(game, sweep.policy[..., 0], reach).max()
 
@@ -74,7 +73,7 @@ def first_order(
     hessians = abs(sweep.next_values[:, game.owner, 1:, 1:])
     summed = discount * (pushes[..., None] * hessians * pushes[:, :, None]).sum(axis=(2, 3))
     cancellation = xp.where(sweep.pinned, 0, relative(game, game.system.eps * summed, diagonal))
-    rounding = xp.maximum(cancellation.max(), game.system.eps * sweep.condition.max())
+    rounding = xp.maximum(cancellation.max(), game.system.eps * xp.largest(sweep.condition))
     return Conditions(xp.array(residuals), step, rounding)
 
 
@@ -123,23 +122,29 @@ def last_owner(game: StageGame, marked: Table) -> Count:
     return game.xp.asarray(game.owner[::-1])[place % game.m].astype(np.int32)
 
 
-def gains_by_moving(game: StageGame, path: Path, prices: Table) -> Table:
-    """In JAX: whether moving one control alone lowers l + `prices` · f for its agent: (T, m).
+def gains_by_moving(game: StageGame, path: Path, next_values: Table) -> Table:
+    """In JAX: whether a small move of one control lowers its agent's l + βV(f), as a (T, m) mask.
 
-    Derivatives cannot tell a control that does not matter from the inflection of u³.
+    Derivatives cannot tell the minimum of u⁴, or a control that does not matter, from u³ at 0.
+    `next_values` is βV.
     """
-    own, length = (np.arange(game.m), game.owner), lengths(game, path.controls)
+    moves = _PROBE * jnp.diag(lengths(game, path.controls))
 
-    def at_stage(stage: Numbers, state: Numbers, control: Numbers, price: Numbers) -> Numbers:
-        def hamiltonians(move: Numbers) -> Numbers:
+    def at_stage(stage: Numbers, state: Numbers, control: Numbers, values: Numbers) -> Numbers:
+        following = game.dynamics(stage, state, control)
+
+        def cost(move: Numbers, agent: Numbers) -> Numbers:
             inputs = stage, state, jnp.clip(control + move, game.lower, game.upper)
-            return game.stage_costs(*inputs) + price @ game.dynamics(*inputs)
+            change, value = game.dynamics(*inputs) - following, values[agent]
+            later = change @ (value[0, 1:] + value[1:, 1:] @ change / 2)
+            return game.stage_costs(*inputs)[agent] + later
 
-        moves = np.array([0, *_PROBES], control.dtype)[:, None, None] * jnp.diag(length)
-        values = jax.vmap(jax.vmap(hamiltonians))(moves)[:, *own]
-        return (values[1:] < values[0] - rounding_level(game.system) * abs(values[0])).any(axis=0)
+        found = jax.vmap(jax.vmap(cost), (0, None))(
+            jnp.stack([0 * moves, moves, -moves]), game.owner
+        )
+        return (found[1:] < found[0] - rounding_level(game.system) * abs(found[0])).any(axis=0)
 
-    return jax.vmap(at_stage)(game.stage_numbers, path.states[:-1], path.controls, prices)
+    return jax.vmap(at_stage)(game.stage_numbers, path.states[:-1], path.controls, next_values)
 
 
 def relative(game: StageGame, residual: Numbers, size: Numbers) -> Numbers:

@@ -6,7 +6,8 @@
 4. Stop if the path meets the conditions with no damping, or make another attempt if it is stuck.
 5. Roll the policies out through the true dynamics, for the next trial.
 
-A linear-quadratic game takes one step.
+A linear-quadratic game takes one step. Otherwise the gains change with the path, which step 3 does
+not foresee. Anderson's method makes up for that cheaply. Where it is slow, Newton's takes over.
 """
 
 from __future__ import annotations
@@ -17,11 +18,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gnep_jax._common.namespaces import namespace_of
 from gnep_jax._kkt.shapes import Count, Flag, Scalar
 from gnep_jax._kkt.stage_game import Expansion, Path, StageGame, Table
 from gnep_jax._kkt.system import System
 from gnep_jax._solvers.failure import Blame, Culprit
-from gnep_jax._solvers.feedback import conditions, record, riccati, step
+from gnep_jax._solvers.feedback import conditions, newton, record, riccati, step
 from gnep_jax._solvers.feedback.conditions import Conditions
 from gnep_jax._solvers.feedback.riccati import Sweep
 from gnep_jax._solvers.history import Answer, Counts
@@ -35,20 +37,24 @@ class _Strategy(NamedTuple):
     nudge: Any  # how far the start's controls move, in their lengths
     afresh: Any  # whether it starts from zero controls and the initial state, not from `x0`
     damps: Any  # without damping it can reach a saddle, and so name the agent at fault
+    is_exact: Any  # whether it takes Newton's steps from the start
 
 
 _STRATEGIES = (
-    _Strategy(0.0, False, True),
-    _Strategy(1e-2, False, True),  # off a symmetry, or off a bound such as that of log(u)
-    _Strategy(1e-1, True, True),  # if the start overflows, or leaves the functions' domain
-    _Strategy(1e-6, True, True),  # likewise, for a game in small units
-    _Strategy(0.0, False, False),
+    _Strategy(0.0, False, True, False),
+    _Strategy(1e-2, False, True, False),  # off a symmetry, or off a bound such as that of log(u)
+    _Strategy(-1e-1, True, True, False),  # if the start overflows, or leaves the functions' domain
+    _Strategy(1e-6, True, True, False),  # likewise, for a game in small units
+    _Strategy(1e-2, False, True, True),
+    _Strategy(0.0, False, False, False),
 )
+_SLOW_STEPS = 12  # after so many, Newton's steps are worth their third derivatives
 _PATIENCE = 50  # steps in which the residual must halve
 _LEAST_FRACTION = 2.0**-30  # of a step
 _LEAST_RELAXATION = 1 / 16
 # The damping, in `step.damping_unit`, moves between these limits by this factor, or is 0.
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_FACTOR = 1e-2, 1e12, 4
+_FADING = 0.75  # of the last curvature. Newton's method halves that of u³ at each step.
 _HELD_BY_DAMPING = 1e-4  # a residual so small, where damping is still needed, is near a saddle
 
 
@@ -71,12 +77,18 @@ class _Attempt(NamedTuple):
     number: Count
     steps: Count  # since the residual last halved, or -1 before the start is evaluated
     goal: Scalar  # the residual that would count as that
+    slow_steps: Scalar  # those that did not reach it
     point: _Point
     memory: step.Memory
     relaxation: Scalar
     change: Table  # of the controls, in a whole step from `point`
     fraction: Scalar  # of that step, in `trial`
     trial: Path
+
+    @property
+    def is_exact(self) -> Flag:
+        """Whether it takes Newton's steps."""
+        return namespace_of(self.change).asarray(self.slow_steps) >= _SLOW_STEPS
 
 
 class _Best(NamedTuple):
@@ -95,9 +107,12 @@ class _State(NamedTuple):
     done: Flag
 
 
-def solve(system: System, request: Request, records: int, verbose: bool) -> Result:
-    """`records` is the room for the history, or 0."""
-    solver, xp = _Solver(system, request, verbose), system.xp
+def solve(system: System, request: Request, lean: bool, records: int, verbose: bool) -> Result:
+    """`records` is the room for the history, or 0.
+
+    A `lean` solve compiles no third derivatives. It ends as stalled where it would need them.
+    """
+    solver, xp = _Solver(system, request, lean, verbose), system.xp
     if verbose:
         record.print_header(xp)
     trail = record.empty_trail(system, records) if records else None
@@ -113,9 +128,10 @@ def solve(system: System, request: Request, records: int, verbose: bool) -> Resu
 class _Solver:
     """All that stays the same through one solve."""
 
-    def __init__(self, system: System, request: Request, verbose: bool) -> None:
-        self.system, self.request, self.verbose = system, request, verbose
+    def __init__(self, system: System, request: Request, lean: bool, verbose: bool) -> None:
+        self.system, self.request, self.lean, self.verbose = system, request, lean, verbose
         self.xp, self.game = system.xp, StageGame(system)
+        self.needs_newton = not self.game.is_linear_quadratic  # whose plain steps are Newton's
         initial_state, self.discount = self.game.call(StageGame.data)
         self.start = self.game.path(system.starting_point(request.x), initial_state)
 
@@ -132,7 +148,7 @@ class _Solver:
             counts=state.counts._replace(evaluations=state.counts.evaluations + 1)
         )
         state, is_over = xp.cond(
-            _is_finite(xp, (attempt.trial, expansion)) & is_trusted,
+            _is_finite(xp, (attempt.trial, expansion)) & is_trusted & self.system.domains.is_valid,
             partial(self._accept, state, expansion),
             partial(self._reject, state, expansion),
         )
@@ -140,6 +156,10 @@ class _Solver:
         is_last = (state.best.status == Status.CONVERGED) | (attempt.number == len(_STRATEGIES) - 1)
         done = is_out_of_steps | (is_over & is_last) | ~self.system.domains.is_valid
         attempt = xp.when(~done, partial(self._with_next_trial, attempt, is_over), attempt)
+        if self.lean and self.needs_newton:
+            gives_up = ~done & attempt.is_exact & (state.best.status != Status.CONVERGED)
+            status = xp.select(gives_up, Status.STALLED, state.best.status)
+            state, done = state._replace(best=state.best._replace(status=status)), done | gives_up
         return state._replace(attempt=attempt, done=done)
 
     def _accept(self, state: _State, expansion: Expansion) -> tuple[_State, Flag]:
@@ -149,14 +169,15 @@ class _Solver:
         # A step that had to be cut far back came from a nearly singular stage.
         factor = xp.select(attempt.fraction < 0.1, _DAMPING_FACTOR, 1 / _DAMPING_FACTOR)
         damping = xp.select(is_start, 0.0, last.damping * factor)
-        point = self._solved(attempt.trial, expansion, damping, damps)
+        point = self._solved(attempt, expansion, damping, damps)
 
         is_first = attempt.number == 0
         counts = counts._replace(
             main_steps=counts.main_steps + (~is_start & is_first),
             rescue_steps=counts.rescue_steps + (~is_start & ~is_first),
         )
-        found = self._judged(point, xp.select(is_first, MAIN, RESCUE))
+        is_fading = abs(point.sweep.diagonal) < _FADING * abs(last.sweep.diagonal)
+        found = self._judged(point, is_fading & ~is_start, xp.select(is_first, MAIN, RESCUE))
         had_converged = best.status == Status.CONVERGED
         best = xp.select(found.answer.rank < best.answer.rank, found, best)
         if self.verbose:
@@ -182,6 +203,10 @@ class _Solver:
         is_over = xp.select(best.status == Status.CONVERGED, is_polished | is_stuck, is_stuck)
 
         attempt = xp.when(~is_over, partial(self._with_step, attempt, point), attempt)
+        # Slow steps count less while they are damped, which is a reason for them in itself.
+        attempt = attempt._replace(
+            slow_steps=attempt.slow_steps + ~halved * xp.select(point.damping > 0, 0.5, 1.0)
+        )
         attempt = attempt._replace(
             steps=steps, goal=xp.select(halved, point.error / 2, attempt.goal)
         )
@@ -196,14 +221,22 @@ class _Solver:
         is_over = is_start | (attempt.fraction < _LEAST_FRACTION)
         return state._replace(attempt=attempt, best=best), is_over
 
-    def _solved(self, path: Path, expansion: Expansion, damping: Scalar, damps: Flag) -> _Point:
+    def _solved(
+        self, attempt: _Attempt, expansion: Expansion, damping: Scalar, damps: Flag
+    ) -> _Point:
         """With the least damping, from this on, of which half makes each stage problem convex."""
-        xp, game = self.xp, self.game
+        xp, game, path = self.xp, self.game, attempt.trial
         unit = step.damping_unit(game, path, expansion)
 
         def damp_more(state: tuple[Any, ...]) -> tuple[Any, ...]:
             damping = state[0]
-            sweep = riccati.sweep(game, expansion, path.controls, self.discount, damping * unit)
+            sweep = xp.cond(
+                self.needs_newton and not self.lean and attempt.is_exact,
+                lambda: game.call(newton.step, path, damping * unit),
+                lambda: riccati.sweep(
+                    game, expansion, path.controls, self.discount, damping * unit
+                ),
+            )
             pivots = conditions.least_pivots(game, sweep, damping / 2 * unit)
             is_usable = conditions.is_convex(game, pivots) & _is_finite(xp, sweep.policy)
             more = xp.maximum(_DAMPING_FACTOR * damping, _LEAST_DAMPING)
@@ -215,16 +248,17 @@ class _Solver:
         found = conditions.first_order(game, path, expansion, sweep, self.discount)
         return _Point(path, expansion, sweep, damping, pivots, found)
 
-    def _judged(self, point: _Point, part: Count) -> _Best:
+    def _judged(self, point: _Point, is_fading: Table, part: Count) -> _Best:
+        """`is_fading` marks the controls whose curvature may be on its way to 0."""
         xp, game, sweep, tol = self.xp, self.game, point.sweep, self.request.tol
         is_stationary = (point.damping == 0) & (point.error <= tol)
         is_stationary &= is_settled(self.system, point.conditions.step, tol)
         is_stationary &= point.conditions.rounding <= conditions.allowed_rounding(game, tol)
-        prices = self.discount * sweep.next_values[:, :, 0, 1:]
-        can_gain = sweep.is_idle & xp.when(
-            is_stationary & sweep.is_idle.any(),
-            lambda: game.call(conditions.gains_by_moving, point.path, prices),
-            xp.zeros_like(sweep.pinned),
+        is_flat, next_values = sweep.is_idle | (is_fading & ~sweep.pinned), sweep.next_values
+        can_gain = is_flat & xp.when(
+            is_stationary & is_flat.any(),
+            lambda: game.call(conditions.gains_by_moving, point.path, self.discount * next_values),
+            xp.zeros_like(is_flat),
         )
         can_gain |= point.pivots < -rounding_level(self.system)
         is_saddle = is_stationary & can_gain.any()
@@ -249,7 +283,7 @@ class _Solver:
     def _with_step(self, attempt: _Attempt, point: _Point) -> _Attempt:
         xp, game, last = self.xp, self.game, attempt.point
         # Earlier steps tell of this one only if they were whole, and of the same smooth map.
-        is_alike = (attempt.steps >= 0) & (attempt.fraction == 1)
+        is_alike = (attempt.steps >= 0) & (attempt.fraction == 1) & ~attempt.is_exact
         is_alike &= (point.damping == 0) & (last.damping == 0)
         is_alike &= (point.sweep.pinned == last.sweep.pinned).all()
         memory = step.remember(game, attempt.memory, point.path, point.sweep, is_alike)
@@ -260,14 +294,24 @@ class _Solver:
         relaxation = xp.clip(attempt.relaxation * factor, _LEAST_RELAXATION, 1)
         change = step.accelerated(game, memory, point.sweep, relaxation)
         return attempt._replace(
-            point=point, memory=memory, relaxation=relaxation, change=change, fraction=1.0
+            point=point,
+            memory=memory,
+            relaxation=relaxation,
+            change=change,
+            fraction=1.0,
         )
 
     def _with_next_trial(self, attempt: _Attempt, is_over: Flag) -> _Attempt:
         def restarted() -> _Attempt:
             following = attempt._replace(number=attempt.number + 1, steps=np.int32(-1))
-            start = self._start(self._strategy(following))
-            return following._replace(trial=start, fraction=1.0, relaxation=1.0)
+            strategy = self._strategy(following)
+            start, slow_steps = (
+                self._start(strategy),
+                self.xp.select(strategy.is_exact, float(_SLOW_STEPS), 0.0),
+            )
+            return following._replace(
+                trial=start, slow_steps=slow_steps, fraction=1.0, relaxation=1.0
+            )
 
         def stepped() -> _Attempt:
             (path, expansion, sweep, *_), fraction = attempt.point, attempt.fraction
@@ -288,7 +332,8 @@ class _Solver:
         controls = xp.clip(xp.where(strategy.afresh, 0, controls), game.lower, game.upper)
         move = riccati.irregular(controls.shape, controls.dtype) * riccati.lengths(game, controls)
         move = (strategy.nudge * move).astype(controls.dtype)
-        controls = xp.where(controls + move < game.upper, controls + move, controls - move)
+        fits = (game.lower < controls + move) & (controls + move < game.upper)
+        controls = xp.where(fits, controls + move, controls - move)
         return Path(states, xp.clip(controls, game.lower, game.upper))
 
     def _blame(self, expansion: Expansion) -> Culprit:
@@ -316,9 +361,17 @@ class _Solver:
         expansion: Any = jax.tree.map(lambda kind: self.xp.zeros(kind.shape, kind.dtype), shapes)
         untested = Conditions(self.xp.ones(3, self.system.dtype), one, one)
         point = _Point(self.start, expansion, self._blank_sweep(), 0 * one, table, untested)
-        number, steps = np.int32(0), np.int32(-1)
         return _Attempt(
-            number, steps, one, point, step.no_memory(game), one, table, one, self.start
+            number=np.int32(0),
+            steps=np.int32(-1),
+            goal=one,
+            slow_steps=0 * one,
+            point=point,
+            memory=step.no_memory(game),
+            relaxation=one,
+            change=table,
+            fraction=one,
+            trial=self.start,
         )
 
     def no_answer(self) -> _Best:
@@ -336,7 +389,7 @@ class _Solver:
             return self.xp.zeros((game.horizon, *shape), dtype)
 
         values = blank(game.agents, 1 + n, 1 + n)
-        return Sweep(blank(m, 1 + n), blank(m, 1 + n + m), blank(m, dtype=bool), values, blank())
+        return Sweep(blank(m, 1 + n), blank(m, 1 + n + m), blank(m, dtype=bool), values, blank(m))
 
 
 def _is_finite(xp: Any, arrays: Any) -> Flag:

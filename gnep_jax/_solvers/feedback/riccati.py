@@ -35,11 +35,16 @@ class Sweep(NamedTuple):
     rows: Table  # (m, 1 + n + m): [r, C, G]
     pinned: Table  # (m,): whether a control is held on a bound, or is idle
     next_values: Table  # (N, 1 + n, 1 + n): each Vᵢ of the next stage
-    condition: Table  # an estimate of the condition number of G
+    condition: Table  # (m,): its largest magnitude estimates the condition number of G
 
     @property
     def gains(self) -> Table:
         return self.policy[..., 1:]
+
+    @property
+    def diagonal(self) -> Table:
+        """Of G."""
+        return self.rows[..., -self.rows.shape[1] :].diagonal(axis1=1, axis2=2)
 
     @property
     def is_idle(self) -> Table:
@@ -51,29 +56,38 @@ def sweep(
     game: StageGame, expansion: Expansion, controls: Table, discount: Scalar, damping: Table
 ) -> Sweep:
     """`damping` is added to the diagonal of G, for the policy but not for the values."""
-    xp, n = game.xp, game.n
-    length, identity = lengths(game, controls), np.eye(game.m, dtype=game.system.dtype)
-    probe = length * irregular(game.m, game.system.dtype)
+    probe = lengths(game, controls) * irregular(game.m, game.system.dtype)
 
-    def backward(values: Numbers, item: tuple[Stage, Numbers, Numbers]) -> tuple[Numbers, Any]:
+    def backward(values: Numbers, item: tuple[Stage, Numbers, Numbers]) -> tuple[Numbers, Sweep]:
         stage, control, shift = item
-        quadratics = costs_to_go(xp, stage, values, discount)
-        rows = own_rows(game, quadratics)
-        matrix = rows[:, 1 + n :] + identity * shift
-        # A last column measures how far G⁻¹ magnifies an error of one part in each equation.
-        rhs = xp.column_stack([-rows[:, : 1 + n], abs(matrix) @ probe])
-        is_idle = (rows == 0).all(axis=1)
-        if game.has_bounds:
-            room = game.lower - control, game.upper - control
-            solved, pinned = _within_bounds(xp, matrix, rhs, is_idle, *room)
-        else:
-            solved, pinned = _with_pinned(xp, matrix, rhs, is_idle, 0 * control), is_idle
-        policy = solved[:, :-1]
-        return under_policy(xp, quadratics, policy), (policy, rows, pinned, values, solved[:, -1])
+        quadratics = costs_to_go(game.xp, stage, values, discount)
+        found = solve_stage(game, own_rows(game, quadratics), values, control, shift, probe)
+        return under_policy(game.xp, quadratics, found.policy), found
 
     items = expansion.stages, controls, damping
-    *tables, magnified = from_last_stage(xp, backward, expansion.terminal, items)
-    return Sweep(*tables, abs(magnified / length).max(axis=1))  # type: ignore[call-arg]
+    return Sweep(*_from_last_stage(game.xp, backward, expansion.terminal, items))
+
+
+def solve_stage(
+    game: StageGame,
+    rows: Numbers,
+    values: Numbers,
+    control: Numbers,
+    shift: Numbers,
+    probe: Numbers,
+) -> Sweep:
+    """One stage of a sweep. `probe` is an irregular change of the controls."""
+    xp, n = game.xp, game.n
+    matrix = rows[:, 1 + n :] + np.eye(game.m, dtype=rows.dtype) * shift
+    # A last column measures how far G⁻¹ magnifies an error of one part in each equation.
+    rhs = xp.column_stack([-rows[:, : 1 + n], abs(matrix) @ probe])
+    is_idle = (rows == 0).all(axis=1)
+    if game.has_bounds:
+        room = game.lower - control, game.upper - control
+        solved, pinned = _within_bounds(xp, matrix, rhs, is_idle, *room)
+    else:
+        solved, pinned = _with_pinned(xp, matrix, rhs, is_idle, 0 * control), is_idle
+    return Sweep(solved[:, :-1], rows, pinned, values, solved[:, -1] / probe)
 
 
 def costs_to_go(xp: Namespace, stage: Stage, next_values: Numbers, discount: Scalar) -> Numbers:
@@ -96,7 +110,7 @@ def under_policy(xp: Namespace, quadratics: Numbers, policy: Numbers) -> Numbers
     return _congruence(xp, quadratics, substitution)
 
 
-def from_last_stage(xp: Namespace, function: Callable[..., Any], carry: Any, items: Any) -> Any:
+def _from_last_stage(xp: Namespace, function: Callable[..., Any], carry: Any, items: Any) -> Any:
     """The stacked results of `carry, result = function(carry, item)`, run backwards."""
     if not xp.is_host:
         return jax.lax.scan(function, carry, items, reverse=True)[1]
