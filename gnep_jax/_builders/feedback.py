@@ -49,7 +49,6 @@ def by_stage(
     assemble: Callable[[Sequence[Any]], Any],
     situation: Callable[[Any], Situation],
     horizon: int,
-    discount: Any,
 ) -> Feedback:
     """`assemble` names a part for each agent, and `situation` reads the game's `args`."""
     state_sizes = tuple(member.states for member in members)
@@ -97,7 +96,6 @@ def by_stage(
         state_sizes,
         control_sizes,
         initial_state,
-        lambda args: discount,
         dynamics,
         stage_costs,
         terminal_costs,

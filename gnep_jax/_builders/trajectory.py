@@ -284,9 +284,8 @@ class TrajectoryGame(Game):
         stages = np.concatenate(self._variable_layout.split(np.arange(self.size)), axis=1)
         feedback = None
         if self._feedback:
-            discount = 1.0 if self._discount is None else self._discount
-            feedback = by_stage(self._members, self._assemble, situation, self.horizon, discount)
-        self._structure = Stages(stages, bind(coast), feedback)
+            feedback = by_stage(self._members, self._assemble, situation, self.horizon)
+        self._structure = Stages(stages, bind(coast), self._discount, feedback)
 
     @standard
     def _check_data(self, args: PyTree, plans: int = 1, only: str | None = None) -> None:

@@ -112,9 +112,8 @@ class StageGame:
 
     def data(self) -> tuple[Numbers, Numbers]:
         """The initial state and the discount."""
-        parameters = self.system.parameters
-        initial_state = jnp.asarray(self.traced.initial_state(parameters))
-        return initial_state[self.kept], jnp.asarray(self.traced.discount(parameters))
+        initial_state = jnp.asarray(self.traced.initial_state(self.system.parameters))
+        return initial_state[self.kept], self.system.discount()
 
     def dynamics(self, stage: Numbers, state: Numbers, control: Numbers) -> Numbers:
         following = self.traced.dynamics(self.system.parameters, stage, self._all(state), control)

@@ -109,6 +109,20 @@ class System:
             x = self.xp.when((x == 0).all(), partial(self._rollout, x), x)
         return self.domains.keep(x)
 
+    def discount(self) -> Array:
+        program = self.traced_game.discount
+        return jnp.asarray(1 if program is None else program(self.parameters), self.dtype)
+
+    def discounted(self, costs: Array) -> Array:
+        """A cost for each variable, in the present value of that variable's stage."""
+        stages = self.traced_game.stages
+        if stages is None or self.traced_game.discount is None:
+            return costs
+        stage = np.empty(self.n, self.dtype)
+        stage[stages] = np.arange(len(stages))[:, None]
+        least = np.finfo(self.dtype).tiny ** 0.5
+        return costs * self.xp.maximum(self.call(System.discount) ** stage, least)
+
     def total(self, parts: Sequence[Array]) -> Array:
         assert self.traced_game.aggregate is not None
         return self.traced_game.aggregate(self.parameters, np.int32(0), *parts)

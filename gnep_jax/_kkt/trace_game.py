@@ -18,7 +18,7 @@ from gnep_jax._jaxpr.overruns import find_overrun
 from gnep_jax._kkt.layout import SCALAR, Block, Layout, Outline
 from gnep_jax._kkt.recorder import Recorder
 from gnep_jax._kkt.trace_domain import trace_domain
-from gnep_jax._kkt.trace_feedback import with_feedback
+from gnep_jax._kkt.trace_stages import with_stages
 from gnep_jax._kkt.traced_game import Program, TracedEntry, TracedGame
 from gnep_jax._model.entry import Entry
 from gnep_jax._model.game import Aggregate, Game, Stages
@@ -27,7 +27,7 @@ from gnep_jax._model.signatures import ModelError
 
 
 def trace_game(game: Game, recorder: Recorder, variational: bool) -> TracedGame:
-    return with_feedback(_GameTracer(game, recorder).traced_game(variational), game, recorder)
+    return with_stages(_GameTracer(game, recorder).traced_game(variational), game, recorder)
 
 
 class _GameTracer:

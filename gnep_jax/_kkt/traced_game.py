@@ -123,13 +123,9 @@ class TracedFeedback:
     control_sizes: tuple[int, ...]
     originals: tuple[int, ...]  # for each agent, the first whose state is always the same as its
     initial_state: Program
-    discount: Program
     dynamics: Program
     stage_costs: Program
     terminal_costs: Program
-
-    def programs(self) -> list[Program]:
-        return [value for value in vars(self).values() if isinstance(value, Program)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +139,7 @@ class TracedGame:
     stages: np.ndarray | None
     rollout: Program | None
     dtype: np.dtype
+    discount: Program | None = None  # of a trajectory game, unless it is 1
     feedback: TracedFeedback | None = None
     bounded: Bounded | None = None  # if it is the same for all parameters
     known: dict[int, Any] = field(default_factory=dict)  # captured arrays that all its games share

@@ -36,7 +36,6 @@ class Feedback:
     state_sizes: tuple[int, ...]
     control_sizes: tuple[int, ...]
     initial_state: Function
-    discount: Function
     dynamics: Function  # of the stage's number, the state and the control
     stage_costs: Function  # likewise: one for each agent
     terminal_costs: Function  # of the last state
@@ -51,6 +50,7 @@ class Stages:
 
     variables: np.ndarray
     rollout: Function  # x with the states that its controls lead to
+    discount: Any = None  # None stands for 1
     feedback: Feedback | None = None
 
 

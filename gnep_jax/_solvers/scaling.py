@@ -232,7 +232,8 @@ def _gradient_units(
     costs = variables.max(gradient * length)
     costs = xp.where(costs > 0, costs, xp.select(costs.max() > 0, costs.max(), 1.0))
     borrows = (gradient * length < np.finfo(system.dtype).tiny ** 0.75) | domains.is_projected
-    return xp.where(borrows, variables.spread(costs) / length, gradient), costs
+    borrowed = system.discounted(variables.spread(costs))
+    return xp.where(borrows, borrowed / length, gradient), costs
 
 
 def _constraint_costs(

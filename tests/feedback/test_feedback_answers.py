@@ -164,7 +164,7 @@ def test_no_car_gains_to_first_order_against_the_others_policies():
         assert_allclose(np.clip(own.ravel() - slopes, -1, 1), own.ravel(), atol=1e-6)
 
 
-@pytest.mark.parametrize("horizon", [10, 300])
+@pytest.mark.parametrize("horizon", [10, 1000])
 def test_an_open_loop_game_is_discounted(horizon):
     game = duopoly(horizon, feedback=False)
     sol = gnep.solve(game, args=12.0)

@@ -41,7 +41,8 @@ def test_derivatives_of_a_nonlinear_game_with_bounds_match_differences():
         parts = sol.x, sol.objectives, sol.multipliers
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(parts)])
 
-    assert_allclose(jax.jacfwd(outputs)(0.0), differences(outputs, 0.0), rtol=1e-5, atol=1e-6)
+    extrapolated = (4 * differences(outputs, 0.0) - differences(outputs, 0.0, 2e-5)) / 3
+    assert_allclose(jax.jacfwd(outputs)(0.0), extrapolated, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.slow

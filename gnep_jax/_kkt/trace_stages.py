@@ -1,4 +1,4 @@
-"""Trace the functions of one stage of a game with feedback."""
+"""Trace a trajectory game's discount, and with feedback the functions of one stage."""
 
 from __future__ import annotations
 
@@ -19,9 +19,14 @@ from gnep_jax._model.signatures import ModelError
 _STAGE = jax.ShapeDtypeStruct((), np.int32)
 
 
-def with_feedback(traced_game: TracedGame, game: Game, recorder: Recorder) -> TracedGame:
-    """`traced_game`, and if `game` has feedback, with the functions of its stages."""
-    if not isinstance(game._structure, Stages) or (feedback := game._structure.feedback) is None:
+def with_stages(traced_game: TracedGame, game: Game, recorder: Recorder) -> TracedGame:
+    """`traced_game`, with whichever of those `game` has."""
+    if not isinstance(stages := game._structure, Stages):
+        return traced_game
+    if stages.discount is not None:
+        discount = _record(recorder, lambda args: stages.discount, "The discount")
+        traced_game = dataclasses.replace(traced_game, discount=discount)
+    if (feedback := stages.feedback) is None:
         return traced_game
     for program in traced_game.programs():
         if holds(program.function):
@@ -36,7 +41,6 @@ def with_feedback(traced_game: TracedGame, game: Game, recorder: Recorder) -> Tr
         feedback.control_sizes,
         _originals(feedback, recorder),
         _record(recorder, feedback.initial_state, "The initial state"),
-        _record(recorder, feedback.discount, "The discount"),
         _record(recorder, feedback.dynamics, "The dynamics", _STAGE, state, control),
         _record(recorder, feedback.stage_costs, "A stage cost", _STAGE, state, control),
         _record(recorder, feedback.terminal_costs, "A terminal cost", state),
