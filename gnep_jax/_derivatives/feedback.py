@@ -133,7 +133,7 @@ class _Linearised:
         return jax.jvp(self._outputs, primals, (path, next_values, residual, moving))[1]
 
     def is_on_a_kink(self) -> Array:
-        """Whether an irregular move of the parameters would free a weakly held control or press it."""
+        """Whether an irregular move of the parameters frees or presses a weakly held control."""
         if not self.game.has_bounds:
             return jnp.asarray(False)
         leaves = jax.lax.stop_gradient(self.now)
@@ -192,7 +192,7 @@ class _Linearised:
         items = self.game.stage_numbers, self.sweep.pinned, self.factors, defects, held
         _, backwards = jax.lax.scan(backward, terminal, items, reverse=True)
 
-        def forward(state: Array, item: Any) -> tuple[Array, tuple[Array, ...]]:
+        def forward(state: Array, item: Any) -> tuple[Array, Any]:
             at, defect, (step, offset, drift) = item
             control = step + at.policy[:, 1:] @ state
             dy = jnp.concatenate([state, control])

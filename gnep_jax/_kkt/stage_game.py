@@ -7,6 +7,7 @@ With n states, m controls and N agents, a quadratic c + gᵀy + ½ yᵀHy is kep
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -185,7 +186,8 @@ class StageGame:
         return state if self.n == len(self.copies) else state[self.copies]
 
 
-class _Method(NamedTuple):
+@dataclass(frozen=True)
+class _Method:
     """A method of `StageGame` as a function of a system. It compares equal at the next solve."""
 
     method: Callable[..., Any]

@@ -39,7 +39,7 @@ def fish_war(horizon, countries=2):
 
 
 def fish_shares(horizon, growth, countries=2):
-    """Each value is a log(stock) + b, so each catch is a share of the stock (Levhari and Mirman)."""
+    """Each value is a log(stock) + b, so each catch is a share of the stock."""
     weight, shares = 1.0, []
     for _ in range(horizon):
         shares.append(1 / (countries + 0.9 * growth * weight))

@@ -164,7 +164,7 @@ class _Solver:
 
     def _accept(self, state: _State, expansion: Expansion) -> tuple[_State, Flag]:
         """Solve the game around the trial. The flag says whether the attempt is over."""
-        xp, game, (attempt, best, counts, trail, _) = self.xp, self.game, state
+        xp, (attempt, best, counts, trail, _) = self.xp, state
         last, is_start, damps = attempt.point, attempt.steps < 0, self._strategy(attempt).damps
         # A step that had to be cut far back came from a nearly singular stage.
         factor = xp.select(attempt.fraction < 0.1, _DAMPING_FACTOR, 1 / _DAMPING_FACTOR)
@@ -337,7 +337,7 @@ class _Solver:
         return Path(states, xp.clip(controls, game.lower, game.upper))
 
     def _blame(self, expansion: Expansion) -> Culprit:
-        """For a start that is not finite: the first stage's fault, since it spoils the later ones."""
+        """For a start that is not finite: the earliest fault, which spoils the later stages."""
         xp, game, stages = self.xp, self.game, expansion.stages
         costs = xp.concatenate([stages.costs, expansion.terminal_costs[None]])
         slopes = stages.quadratics.sum(axis=(2, 3)), expansion.terminal.sum(axis=(1, 2))[None]

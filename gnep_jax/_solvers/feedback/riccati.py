@@ -117,7 +117,7 @@ def _from_last_stage(xp: Namespace, function: Callable[..., Any], carry: Any, it
     tables, structure = jax.tree.flatten(items)
     results = []
     for row in zip(*(table[::-1] for table in tables), strict=True):
-        carry, result = function(carry, structure.unflatten(row))
+        carry, result = function(carry, jax.tree.unflatten(structure, row))
         results.append(result)
     return tuple(np.array(column[::-1]) for column in zip(*results, strict=True))
 
