@@ -64,8 +64,9 @@ class Situation(NamedTuple):
     states: Any  # in the structure of x
     time: Any
     args: Any
-    # With feedback: for each pair of agents, whether their states are known to be equal.
-    equal: tuple[tuple[bool, ...], ...] | None = None
+    # With feedback: for each entry of the states, the number of the first that equals it. As text it
+    # is fixed in a trace, which can then tell the copies of a state.
+    equal: str | None = None
 
 
 class StageFunction:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,14 +33,14 @@ def refuse_inequalities(members: Sequence[Member], shared: StageFunction | None)
         )
 
 
-def equal_states(members: Sequence[Member], states: Any) -> tuple[tuple[bool, ...], ...]:
+def equal_states(members: Sequence[Member], states: Any) -> str:
     """For `Situation.equal`. Only coupled agents can hold copies of one state."""
-
-    def is_equal(a: Member, b: Member) -> bool:
-        both = a.agent.coupled and b.agent.coupled
-        return a is b or bool(both and np.array_equal(states[a.key], states[b.key]))
-
-    return tuple(tuple(is_equal(a, b) for b in members) for a in members)
+    values = np.concatenate([np.ravel(states[member.key]) for member in members])
+    may_copy = np.repeat([m.agent.coupled for m in members], [m.states for m in members])
+    if values.shape != may_copy.shape:
+        raise ValueError("`plant` must return a state of the right size for each agent.")
+    is_equal = (values[:, None] == values) & may_copy[:, None] & may_copy
+    return " ".join(map(str, (is_equal | np.eye(len(values), dtype=bool)).argmax(axis=1)))
 
 
 def by_stage(
@@ -58,8 +57,9 @@ def by_stage(
         return assemble([vector[span] for span in spans(sizes)])
 
     def initial_state(args: Any) -> Array:
-        states = situation(args).states
-        return jnp.concatenate([states[member.key] for member in members])
+        now = situation(args)
+        state = jnp.concatenate([now.states[member.key] for member in members])
+        return state if now.equal is None else state[np.array(now.equal.split(), int)]
 
     def dynamics(stage: Array, state: Array, control: Array, args: Any) -> Array:
         now, inputs = (
@@ -80,18 +80,6 @@ def by_stage(
     def terminal_costs(state: Array, args: Any) -> Array:
         return costs("terminal_cost", horizon, args, by_agent(state, state_sizes))
 
-    def law_of_motion(index: int, stage: Array, own: Array, control: Array, args: Any) -> Array:
-        now, member = situation(args), members[index]
-        if now.equal is None:
-            first = member.initial_state(now.args)
-        else:
-            first = now.states[members[now.equal[index].index(True)].key]
-        controls = by_agent(control, control_sizes)
-        return jnp.append(
-            first, member.advance(now.time + stage, now.args, {member.key: own}, controls)
-        )
-
-    laws = {k: partial(law_of_motion, k) for k, m in enumerate(members) if m.agent.coupled}
     return Feedback(
         state_sizes,
         control_sizes,
@@ -99,7 +87,7 @@ def by_stage(
         dynamics,
         stage_costs,
         terminal_costs,
-        dict(laws) if len(laws) > 1 else {},
+        tuple(bool(member.agent.coupled) for member in members),
     )
 
 

@@ -69,6 +69,6 @@ def _by_copy(game: StageGame, merged: Array, apart: Array) -> Array:
     error = abs(apart @ is_copy.astype(apart.dtype) - merged).max(axis=2, keepdims=True)
     is_sound = error <= game.system.eps**0.7 * abs(merged).max(axis=2, keepdims=True)
     is_own = game.owner[:, None] == game.holder
-    is_first = np.isin(np.arange(len(game.copies)), game.kept)
-    gets_all = is_own | (is_first & ~(is_own @ is_copy)[:, game.copies])
+    chosen = (is_copy * (1 + is_own[:, :, None])).argmax(axis=1)
+    gets_all = chosen[:, game.copies] == np.arange(len(game.copies))
     return jnp.where(is_sound, apart, jnp.where(gets_all, merged[..., game.copies], 0))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -46,6 +47,9 @@ class Expansion(NamedTuple):
     stages: Stage
     terminal_costs: Numbers  # (N,)
     terminal: Numbers  # (N, 1 + n, 1 + n)
+    partings: (
+        Table | None
+    )  # by how much each copy of a state would differ from it, if there are any
 
 
 class StageGame:
@@ -69,8 +73,7 @@ class StageGame:
         is_control = np.repeat(np.tile([True, False], self.agents), sizes)
         self.control_places, self.state_places = stages[:, is_control], stages[:, ~is_control]
 
-        own = [np.arange(span.start, span.stop) for span in spans(traced.state_sizes)]
-        copied = np.concatenate([own[k] for k in (traced.originals if merges else agents)])
+        copied = traced.originals if merges else np.arange(len(self.holder))
         # z is the agents' states at `kept`, and they are z at `copies`.
         self.kept, self.copies = np.unique(copied, return_inverse=True)
         self.n, self.m = len(self.kept), len(self.owner)
@@ -141,7 +144,16 @@ class StageGame:
     def expand(self, path: Path) -> Expansion:
         inputs = self.stage_numbers, path.states[:-1], path.controls, path.states[1:]
         stages = jax.vmap(self.expand_stage)(*inputs)
-        return Expansion(stages, *self.expand_terminal(path.states[-1]))
+        partings = None
+        if self.n < len(self.copies):
+            parameters, every = self.system.parameters, path.states[:-1, self.copies]
+            following = jax.vmap(partial(self.traced.dynamics, parameters))(
+                inputs[0], every, path.controls
+            )
+            states = jnp.vstack([self.traced.initial_state(parameters), following])
+            apart = states - states[:, self.kept[self.copies]]
+            partings = apart[1:].at[0].add(apart[0])
+        return Expansion(stages, *self.expand_terminal(path.states[-1]), partings)
 
     def expand_stage(
         self, stage: Numbers, state: Numbers, control: Numbers, next_state: Numbers | None = None

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._jaxpr.held import holds
+from gnep_jax._kkt.copies import originals
 from gnep_jax._kkt.recorder import Recorder
 from gnep_jax._kkt.traced_game import Program, TracedFeedback, TracedGame
 from gnep_jax._model.aliases import Function
-from gnep_jax._model.game import Feedback, Game, Stages
+from gnep_jax._model.game import Game, Stages
 from gnep_jax._model.signatures import ModelError
 
 _STAGE = jax.ShapeDtypeStruct((), np.int32)
@@ -36,28 +37,19 @@ def with_stages(traced_game: TracedGame, game: Game, recorder: Recorder) -> Trac
             )
     state = recorder.floats((sum(feedback.state_sizes),))
     control = recorder.floats((sum(feedback.control_sizes),))
+    initial_state = _record(recorder, feedback.initial_state, "The initial state")
+    dynamics = _record(recorder, feedback.dynamics, "The dynamics", _STAGE, state, control)
+    may_copy = np.repeat(feedback.coupled, feedback.state_sizes)
     traced = TracedFeedback(
         feedback.state_sizes,
         feedback.control_sizes,
-        _originals(feedback, recorder),
-        _record(recorder, feedback.initial_state, "The initial state"),
-        _record(recorder, feedback.dynamics, "The dynamics", _STAGE, state, control),
+        originals(recorder, initial_state, dynamics, may_copy, len(stages.variables)),
+        initial_state,
+        dynamics,
         _record(recorder, feedback.stage_costs, "A stage cost", _STAGE, state, control),
         _record(recorder, feedback.terminal_costs, "A terminal cost", state),
     )
     return dataclasses.replace(traced_game, feedback=traced)
-
-
-def _originals(feedback: Feedback, recorder: Recorder) -> tuple[int, ...]:
-    """Two states are copies if they start and move by the same operations on the same numbers."""
-    originals, readings = list(range(len(feedback.state_sizes))), {}
-    control = recorder.floats((sum(feedback.control_sizes),))
-    for agent, law in feedback.laws_of_motion.items():
-        own, what = recorder.floats((feedback.state_sizes[agent],)), f"The motion of agent {agent}"
-        _record(recorder, law, what, _STAGE, own, control)
-        readings[agent] = reading = recorder.readings[what]
-        originals[agent] = next((k for k in readings if readings[k].matches(reading)), agent)
-    return tuple(originals)
 
 
 def _record(recorder: Recorder, function: Function, what: str, *inputs: Any) -> Program:

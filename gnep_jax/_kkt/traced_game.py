@@ -121,7 +121,7 @@ class TracedFeedback:
 
     state_sizes: tuple[int, ...]
     control_sizes: tuple[int, ...]
-    originals: tuple[int, ...]  # for each agent, the first whose state is always the same as its
+    originals: tuple[int, ...]  # for each entry of the state, the first that always equals it
     initial_state: Program
     dynamics: Program
     stage_costs: Program

@@ -39,9 +39,7 @@ class Feedback:
     dynamics: Function  # of the stage's number, the state and the control
     stage_costs: Function  # likewise: one for each agent
     terminal_costs: Function  # of the last state
-    # For each agent whose state may be a copy of another's: its initial and next state, joined, as
-    # a function of the stage's number, its own state and the control.
-    laws_of_motion: dict[int, Function]
+    coupled: tuple[bool, ...]  # by agent: only then can its state be a copy of another's
 
 
 @dataclass(frozen=True, eq=False)

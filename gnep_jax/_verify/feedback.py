@@ -101,6 +101,8 @@ def _violations(around: Around, terms: conditions.Terms, x: Array) -> tuple[Arra
     """Of the constraints and then the variables' bounds: in the user's units, and relative."""
     game, domains = around.game, around.game.system.domains
     defects = around.expansion.stages.following[:, game.copies] - x[game.state_places]
+    if around.expansion.partings is not None:
+        defects += around.expansion.partings
     outside = x - jnp.clip(x, domains.lower, domains.upper)
     amounts = abs(jnp.concatenate([game.by_constraint(defects), outside]))
     # A control on a bound of 0 has no size of its own.

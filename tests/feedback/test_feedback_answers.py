@@ -49,6 +49,38 @@ def test_the_fish_war_matches_its_closed_form_from_the_default_start(horizon, co
     assert_allclose(sum(game.gains(sol, 0.5)[1]).ravel(), shares, 1e-8)
 
 
+def test_copies_may_be_written_differently_and_beside_a_private_state():
+    def country(i):
+        def move(z, c):  # the stock, and all that this country has caught
+            return jnp.append((z[0] - c[i] - c[1 - i]) ** 0.5, z[1] + c[i])
+
+        return gnep.Agent(
+            move,
+            lambda z, c: -jnp.log(c[i][0]),
+            [1.0, 0.0],
+            control_size=1,
+            coupled=True,
+            terminal_cost=lambda z: -jnp.log(z[1 - i][0] / 2),
+        )
+
+    game = gnep.TrajectoryGame([country(0), country(1)], 40, feedback=True, discount=0.9)
+    sol = gnep.solve(game, game.rollout((0.08, 0.1)))
+    assert sol.converged
+    assert_allclose(game.controls(sol)[0][0], fish_shares(40, 0.5)[0], rtol=1e-9)
+
+
+def test_states_that_part_only_in_a_narrow_range_give_no_wrong_path():
+    def agent(i):
+        def move(z, u):
+            return z + u[0] + u[1] + i * (abs(z - 2.5) < 1e-3)
+
+        return gnep.Agent(move, lambda z, u: u[i] @ u[i], [2.5], control_size=1, coupled=True)
+
+    game = gnep.TrajectoryGame([agent(0), agent(1)], 1, feedback=True)
+    sol = gnep.solve(game)
+    assert not sol.converged or game.states(sol)[1][1, 0] == 3.5
+
+
 def test_each_copy_of_a_state_has_its_own_gain():
     def agent(i):
         cost = lambda z, u: u[i] @ u[i]  # noqa: E731

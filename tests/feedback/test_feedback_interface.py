@@ -108,6 +108,7 @@ def test_sweeps_files_and_checkpoints(tmp_path, fresh_programs):
     assert gnep.solve(game, stored[0], args=6.0).stats.steps == 0
     with pytest.raises(ValueError, match=r"not a feedback equilibrium.*vmap"):
         game.gains(stored, 6.0)
+    assert_allclose(jax.vmap(game.gains)(sols, frictions)[0][1][0], game.gains(sols[0], 6.0)[0][1])
 
 
 @pytest.mark.slow

@@ -61,6 +61,9 @@ def first_order(
 ) -> Conditions:
     xp, n, found = game.xp, game.n, terms(game, path, expansion, sweep, discount)
     feasibility = relative(game, expansion.stages.transition[:, 1:, 0], found.dynamics).max()
+    if expansion.partings is not None:
+        apart = relative(game, expansion.partings, found.dynamics[:, game.copies])
+        feasibility = xp.maximum(feasibility, apart.max())
     # A bound's multiplier is 0 unless its control is on it, so complementarity is exact.
     residuals = [feasibility, stationarity(game, path, sweep, found).max(), 0 * feasibility]
 

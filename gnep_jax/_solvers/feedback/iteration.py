@@ -189,27 +189,19 @@ class _Solver:
         halved = is_start | (point.error <= attempt.goal)
         steps = xp.select(halved, np.int32(0), attempt.steps + 1)
         # Once within the tolerance, go on only while that is quickly repaid.
-        is_polished = (point.error <= polished_tolerance(self.system, self.request.tol)) | (
-            had_converged & ~halved
-        )
+        is_polished = point.error <= polished_tolerance(self.system, self.request.tol)
+        is_polished |= had_converged & ~halved
         is_stuck = (found.status == Status.SADDLE) | (steps >= _PATIENCE)
-        is_stuck |= (
-            ~is_start
-            & (point.damping >= last.damping)
-            & (point.damping > 0)
-            & (point.error <= _HELD_BY_DAMPING)
-        )
+        stays_damped = ~is_start & (point.damping > 0) & (point.damping >= last.damping)
+        is_stuck |= stays_damped & (point.error <= _HELD_BY_DAMPING)
         is_stuck |= ~_is_finite(xp, point.sweep.policy)
         is_over = xp.select(best.status == Status.CONVERGED, is_polished | is_stuck, is_stuck)
 
         attempt = xp.when(~is_over, partial(self._with_step, attempt, point), attempt)
         # Slow steps count less while they are damped, which is a reason for them in itself.
-        attempt = attempt._replace(
-            slow_steps=attempt.slow_steps + ~halved * xp.select(point.damping > 0, 0.5, 1.0)
-        )
-        attempt = attempt._replace(
-            steps=steps, goal=xp.select(halved, point.error / 2, attempt.goal)
-        )
+        slow_steps = attempt.slow_steps + ~halved * xp.select(point.damping > 0, 0.5, 1.0)
+        goal = xp.select(halved, point.error / 2, attempt.goal)
+        attempt = attempt._replace(steps=steps, goal=goal, slow_steps=slow_steps)
         return _State(attempt, best, counts, trail, state.done), is_over
 
     def _reject(self, state: _State, expansion: Expansion) -> tuple[_State, Flag]:
@@ -294,23 +286,18 @@ class _Solver:
         relaxation = xp.clip(attempt.relaxation * factor, _LEAST_RELAXATION, 1)
         change = step.accelerated(game, memory, point.sweep, relaxation)
         return attempt._replace(
-            point=point,
-            memory=memory,
-            relaxation=relaxation,
-            change=change,
-            fraction=1.0,
+            point=point, memory=memory, relaxation=relaxation, change=change, fraction=1.0
         )
 
     def _with_next_trial(self, attempt: _Attempt, is_over: Flag) -> _Attempt:
         def restarted() -> _Attempt:
             following = attempt._replace(number=attempt.number + 1, steps=np.int32(-1))
             strategy = self._strategy(following)
-            start, slow_steps = (
-                self._start(strategy),
-                self.xp.select(strategy.is_exact, float(_SLOW_STEPS), 0.0),
-            )
             return following._replace(
-                trial=start, slow_steps=slow_steps, fraction=1.0, relaxation=1.0
+                slow_steps=self.xp.select(strategy.is_exact, float(_SLOW_STEPS), 0.0),
+                relaxation=1.0,
+                fraction=1.0,
+                trial=self._start(strategy),
             )
 
         def stepped() -> _Attempt:
