@@ -64,8 +64,8 @@ class Situation(NamedTuple):
     states: Any  # in the structure of x
     time: Any
     args: Any
-    # With feedback: for each entry of the states, the number of the first that equals it. As text it
-    # is fixed in a trace, which can then tell the copies of a state.
+    # With feedback: for each entry of the states, the number of the first that equals it. As text
+    # it is fixed in a trace, which can then tell the copies of a state.
     equal: str | None = None
 
 

@@ -113,10 +113,8 @@ class _Linearised:
         # A control is weakly held if it is on a bound that does not push back.
         self.weak, self._negligible = jnp.zeros_like(self.sweep.pinned), 10 * game.system.eps**0.5
         if game.has_bounds:
-            fixed, (path, discount) = (
-                game.with_no_derivative(),
-                jax.lax.stop_gradient((path, discount)),
-            )
+            fixed = game.with_no_derivative()
+            path, discount = jax.lax.stop_gradient((path, discount))
             terms = conditions.terms(fixed, path, fixed.expand(path), self.sweep, discount)
             room = jnp.minimum(path.controls - fixed.lower, fixed.upper - path.controls)
             self.weak = (
@@ -146,9 +144,8 @@ class _Linearised:
         lower, upper = jax.jvp(self._bounds, (leaves,), (move,))[1]
         is_low = self.path.controls - self.game.lower < self.game.upper - self.path.controls
         parted = abs(controls - jnp.where(is_low, lower, upper))
-        parted += jnp.where(
-            self.sweep.pinned & (residual != 0), abs(residual / self.sweep.diagonal), 0
-        )
+        is_pressed = self.sweep.pinned & (residual != 0)
+        parted += jnp.where(is_pressed, abs(residual / self.sweep.diagonal), 0)
         return (self.weak & (parted > self._negligible * abs(controls).max(axis=0))).any()
 
     def _game(self, leaves: Leaves) -> StageGame:

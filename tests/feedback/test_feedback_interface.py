@@ -46,20 +46,21 @@ def test_derivatives_of_a_nonlinear_game_with_bounds_match_differences():
 
 
 @pytest.mark.slow
-def test_gains_and_second_derivatives():
-    game = fish_war(3)
+def test_the_gains_of_a_long_horizon_have_a_derivative():
+    game = fish_war(80)
 
     def gain(growth):
         return sum(game.gains(gnep.solve(game, args=growth), growth)[0])[0, 0, 0]
 
-    def catch(growth):
-        return gnep.solve(game, args=growth).flat[0]
+    exact = differences(lambda growth: fish_shares(80, growth)[0], 0.5)
+    assert_allclose(jax.jvp(gain, (0.5,), (1.0,))[1], exact, rtol=1e-7)
 
-    def slope(growth):
-        return differences(lambda g: fish_shares(3, g)[0], growth, 1e-4)
 
-    assert_allclose(jax.grad(gain)(0.5), slope(0.5), rtol=1e-6)
-    assert_allclose(jax.grad(jax.grad(catch))(0.5), differences(slope, 0.5, 1e-4), rtol=1e-5)
+@pytest.mark.slow
+def test_second_derivatives():
+    game = duopoly(4)
+    slope = jax.grad(lambda friction: gnep.solve(game, args=friction).flat[0])
+    assert_allclose(jax.grad(slope)(12.0), differences(slope, 12.0), rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -6,8 +6,8 @@ forwards and the V backwards. The substitution δV = M δz + m separates the two
 linear in the horizon.
 
 Each V is corrected at once for the step of its stage, its Hessian included. The plain recursion
-corrects only the gradient. On the fish war that magnifies an error by half at every stage, so that
-rounding alone spoils the gains of a long horizon.
+corrects only the gradient. On the fish war that magnifies errors from stage to stage, by 1e10 over
+60 of them, so that rounding alone spoils a long horizon.
 """
 
 from __future__ import annotations
