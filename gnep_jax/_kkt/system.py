@@ -120,8 +120,7 @@ class System:
             return costs
         stage = np.empty(self.n, self.dtype)
         stage[stages] = np.arange(len(stages))[:, None]
-        least = np.finfo(self.dtype).tiny ** 0.5
-        return costs * self.xp.maximum(self.call(System.discount) ** stage, least)
+        return costs * self.call(System.discount) ** stage
 
     def total(self, parts: Sequence[Array]) -> Array:
         assert self.traced_game.aggregate is not None

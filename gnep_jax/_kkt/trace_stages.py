@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._jaxpr.held import holds
+from gnep_jax._jaxpr.transformations import is_traced
 from gnep_jax._kkt.copies import originals
 from gnep_jax._kkt.recorder import Recorder
 from gnep_jax._kkt.traced_game import Program, TracedFeedback, TracedGame
@@ -28,6 +29,7 @@ def with_stages(traced_game: TracedGame, game: Game, recorder: Recorder) -> Trac
         discount = _record(recorder, lambda args: stages.discount, "The discount")
         traced_game = dataclasses.replace(traced_game, discount=discount)
     if (feedback := stages.feedback) is None:
+        _refuse_underflow(stages, recorder.dtype)
         return traced_game
     for program in traced_game.programs():
         if holds(program.function):
@@ -50,6 +52,19 @@ def with_stages(traced_game: TracedGame, game: Game, recorder: Recorder) -> Trac
         _record(recorder, feedback.terminal_costs, "A terminal cost", state),
     )
     return dataclasses.replace(traced_game, feedback=traced)
+
+
+def _refuse_underflow(stages: Stages, dtype: np.dtype) -> None:
+    """Open-loop conditions are in present values. Near underflow, any late controls meet them."""
+    if stages.discount is None or is_traced(stages.discount):
+        return
+    least = float(np.finfo(dtype).tiny) ** 0.6
+    if stages.discount ** len(stages.variables) < least:
+        raise ModelError(
+            f"With discount={stages.discount:g}, the last stages count less than {least:.0e} times "
+            f"the first, which an open-loop game cannot resolve in {dtype}. Shorten `horizon` to "
+            f"at most {int(np.log(least) / np.log(stages.discount))}."
+        )
 
 
 def _record(recorder: Recorder, function: Function, what: str, *inputs: Any) -> Program:

@@ -208,6 +208,14 @@ def test_an_open_loop_game_is_discounted(horizon):
     assert_allclose(game.states(sol, 12.0)[0][1:, 0], np.linalg.solve(matrix, rhs), atol=1e-6)
 
 
+def test_only_feedback_resolves_stages_whose_weight_underflows():
+    with pytest.raises(ValueError, match="Shorten `horizon`"):
+        gnep.solve(duopoly(400, feedback=False, discount=0.1), args=12.0)
+    game, short = duopoly(400, discount=0.1), duopoly(20, discount=0.1)
+    late, early = (g.gains(gnep.solve(g, args=12.0), 12.0)[0][1][-20:] for g in (game, short))
+    assert_allclose(late, early, atol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("cost", "domain", "expected"),
     [
