@@ -116,6 +116,19 @@ class TracedEntry:
 
 
 @dataclass(frozen=True, eq=False)
+class TracedFeedback:
+    """The functions of a `Feedback`."""
+
+    state_sizes: tuple[int, ...]
+    control_sizes: tuple[int, ...]
+    originals: tuple[int, ...]  # for each entry of the state, the first that always equals it
+    initial_state: Program
+    dynamics: Program
+    stage_costs: Program
+    terminal_costs: Program
+
+
+@dataclass(frozen=True, eq=False)
 class TracedGame:
     """A traced game: all that a compiled program depends on, and those programs."""
 
@@ -126,6 +139,8 @@ class TracedGame:
     stages: np.ndarray | None
     rollout: Program | None
     dtype: np.dtype
+    discount: Program | None = None  # of a trajectory game, unless it is 1
+    feedback: TracedFeedback | None = None
     bounded: Bounded | None = None  # if it is the same for all parameters
     known: dict[int, Any] = field(default_factory=dict)  # captured arrays that all its games share
     _memo: dict[Hashable, Any] = field(default_factory=dict)

@@ -17,7 +17,7 @@ from gnep_jax._kkt.sharing import shared
 from gnep_jax._kkt.trace_game import trace_game
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._model.aliases import PyTree, Weights
-from gnep_jax._model.game import Game
+from gnep_jax._model.game import Game, Stages
 from gnep_jax._model.leaves import Signature, separate
 from gnep_jax._model.signatures import ModelError
 
@@ -46,6 +46,15 @@ def refuse_leaders(game: Any, name: str, remedy: str) -> None:
         raise TypeError(
             f"`{name}` treats each player as if the others stood still, but in a StackelbergGame "
             f"the followers respond to the leaders. {remedy}"
+        )
+
+
+def refuse_feedback(game: Game, name: str, remedy: str) -> None:
+    """For a function that knows only the open-loop conditions of a trajectory game."""
+    if isinstance(stages := checked_game(game)._structure, Stages) and stages.feedback:
+        raise ValueError(
+            f"`{name}` takes the rivals' variables as fixed, but with feedback=True they respond "
+            f"to the states. {remedy}"
         )
 
 

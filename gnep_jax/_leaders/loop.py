@@ -23,7 +23,7 @@ from gnep_jax._solvers.state import MAIN, RESCUE, Request
 from gnep_jax._solvers.status import Status
 
 _MOST_ATTEMPTS, _RELAXES_AGAIN = 8, 4
-_RESPONSE_STEPS = 200  # the most for one solve of the followers' game
+_RESPONSE_STEPS = 500  # the most for one solve of the followers' game
 
 
 class _Ending(NamedTuple):

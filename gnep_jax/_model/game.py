@@ -27,11 +27,29 @@ class Aggregate:
 
 
 @dataclass(frozen=True, eq=False)
+class Feedback:
+    """A dynamic game stage by stage, for a feedback equilibrium. Each function takes `args` last.
+
+    A state or a control is that of all agents, in one vector.
+    """
+
+    state_sizes: tuple[int, ...]
+    control_sizes: tuple[int, ...]
+    initial_state: Function
+    dynamics: Function  # of the stage's number, the state and the control
+    stage_costs: Function  # likewise: one for each agent
+    terminal_costs: Function  # of the last state
+    coupled: tuple[bool, ...]  # by agent: only then can its state be a copy of another's
+
+
+@dataclass(frozen=True, eq=False)
 class Stages:
     """Each row of `variables` indexes one stage, and a stage meets only its two neighbours."""
 
     variables: np.ndarray
     rollout: Function  # x with the states that its controls lead to
+    discount: Any = None  # None stands for 1
+    feedback: Feedback | None = None
 
 
 @jax.tree_util.register_static

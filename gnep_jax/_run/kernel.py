@@ -112,6 +112,8 @@ def _suits_native_code(plan: Plan) -> bool:
     traced_game = plan.traced_game
     n, m = largest_system(traced_game)
     is_dense = as_linear_solver(plan.solver.linear_solver) in (None, DenseSolver())
+    if traced_game.feedback is not None:  # native code would unroll its stages
+        return False
     if plan.history or plan.verbose or jax.default_backend() != "cpu" or not is_dense or n > SMALL:
         return False
     widths = (widest(program.function) for program in traced_game.programs())

@@ -17,6 +17,7 @@ from gnep_jax._results.solution import Solution
 from gnep_jax._run.plan import Plan, unpack
 from gnep_jax._solvers import loop
 from gnep_jax._solvers.failure import Blame, Culprit
+from gnep_jax._solvers.feedback import iteration
 from gnep_jax._solvers.problem import Problem
 
 
@@ -31,18 +32,18 @@ def run_on_host(plan: Plan, request: Any, parameters: Parameters) -> Solution:
 
 
 def _solve(plan: Plan, system: System, request: Any) -> Solution:
-    given = unpack(system.layout, request)
-    if system.variable_layout.leaders:
+    xp, given = system.xp, unpack(system.layout, request)
+    if plan.traced_game.feedback is not None:
+        result = iteration.solve(system, given, plan.lean, plan.history, plan.verbose)
+    elif system.variable_layout.leaders:
         problems = Subproblems(system, plan.solver, given.tol, plan.lean, plan.verbose)
-        return packed(system, leaders_loop.solve(problems, given))
-    problem = Problem(
-        system, plan.solver, given, lean=plan.lean, records=plan.history, verbose=plan.verbose
-    )
-    return packed(system, loop.solve(problem))
-
-
-def packed(system: System, result: loop.Result) -> Solution:
-    xp, (status, culprit, answer, counts, restarts, trail) = system.xp, result
+        result = leaders_loop.solve(problems, given)
+    else:
+        problem = Problem(
+            system, plan.solver, given, lean=plan.lean, records=plan.history, verbose=plan.verbose
+        )
+        result = loop.solve(problem)
+    status, culprit, answer, counts, restarts, trail = result
     steps = counts.main_steps, counts.finish_steps, counts.rescue_steps, counts.outer_steps
     tally = status, _stored(system, culprit), *steps, counts.evaluations, restarts, answer.found_in
 

@@ -38,6 +38,8 @@ _VARIABLES_PER_OVERHEAD = 4000  # NumPy's unfused passes over so many cost as mu
 _MOST_SCALAR_PLAYERS = 10**5  # beyond, a compiled solve would hold Ctrl-C up for over a second
 _USUAL_EVALUATIONS = 15  # of one solve
 _WITH_LEADERS = 10  # times both: such a program holds two solvers, and the loops around them
+# The host takes a feedback game's stages one by one. XLA is bought after eight such solves.
+_EVALUATIONS_OF_FEEDBACK = XLA_EVALUATIONS // 8
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
 
 
@@ -58,7 +60,8 @@ def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = Fa
 def for_batch(plan: Plan, cases: int, device: Any = None) -> Plan:
     """`plan`, decided for a whole batch, so that no result depends on how that is cut up."""
     kernel = kernel_for(plan, lean=True)
-    expected = kernel.host_evaluations + cases * _USUAL_EVALUATIONS
+    each = _USUAL_EVALUATIONS if plan.traced_game.feedback is None else _EVALUATIONS_OF_FEEDBACK
+    expected = kernel.host_evaluations + cases * each
     solves, evaluations = _break_even(plan)
     is_native = kernel.may_be_native and (
         not _leaders(plan) or kernel.host_solves + cases >= solves
@@ -91,7 +94,9 @@ def _on_host(plan: Plan, kernel: Kernel, request: Any, parameters: Parameters) -
     solution = run_on_host(plan, request, parameters)
     kernel.host_solves += 1
     weight = 1 + solution.flat.size / _VARIABLES_PER_OVERHEAD
-    kernel.host_evaluations += weight * int(solution._tally[Tally.EVALUATIONS])
+    work = weight * int(solution._tally[Tally.EVALUATIONS])
+    is_feedback = plan.traced_game.feedback is not None
+    kernel.host_evaluations += _EVALUATIONS_OF_FEEDBACK if is_feedback else work
     return solution
 
 
@@ -128,6 +133,8 @@ def _gains(plan: Plan) -> bool:
     game, variables = plan.traced_game, plan.traced_game.layout.variable_layout
     if plan.verbose:
         return False
+    if game.feedback is not None:
+        return True
     if game.aggregate is not None and variables.size == variables.players:
         # Nothing is factorised, and XLA fuses the rest.
         return variables.size <= _MOST_SCALAR_PLAYERS
