@@ -1,4 +1,4 @@
-"""Generated leader-follower problems, each with a global optimum that is computed without KKT solves.
+"""Generated leader-follower problems, each with a global optimum that is found another way.
 
 A problem is written in scalars, so that JAX and CasADi can both trace it. `v` lists the leader's
 variables and then the followers', and `p` is the flat vector of its numbers.
@@ -54,7 +54,7 @@ class Family(ABC):
     def args(
         self, p: np.ndarray, rng: np.random.Generator, decades: float
     ) -> dict[str, np.ndarray]:
-        """Each variable, each cost and each constraint gets a unit within so many `decades` of 1."""
+        """Each variable, cost and constraint gets a unit within so many `decades` of 1."""
         counts = {"x": sum(self.sizes), "money": len(self.sizes), "rows": self.inequalities}
         return {"p": p} | {k: 10 ** rng.uniform(-decades, decades, n) for k, n in counts.items()}
 
@@ -112,7 +112,7 @@ class Linear(Family):
 
 
 class Projection(Family):
-    """The follower projects a nonlinear image of the leader's choice onto a box. A grid finds the best."""
+    """The follower projects an image of the leader's choice onto a box. A grid finds the best."""
 
     name, sizes = "Nonlinear leader, follower on a box", (2, 3)
 
@@ -172,7 +172,7 @@ class Oligopoly(Family):
 
 
 class Bid(Family):
-    """An offer into a merit order of three plants. The best one leaves some plant just at the margin."""
+    """An offer into a merit order of three plants. The best leaves one just at the margin."""
 
     name, sizes, inequalities = "Offer into a merit order", (1, 4, 1), 1
 

@@ -46,7 +46,7 @@ def optima(count: int, seed: int = SEED) -> Iterator[list[Any]]:
 
 
 def scholtes(family: Family) -> Callable[[np.ndarray], float]:
-    """The leader's cost by Scholtes' method: t falls from 1 by tenths, until the products are 1e-8."""
+    """The leader's cost by Scholtes' method: t falls from 1 by tenths until no product is 1e-8."""
     import casadi
 
     example = family.draw(np.random.default_rng(0))
@@ -110,7 +110,7 @@ def speed(count: int = 16) -> Iterator[list[Any]]:
 
 
 class NetworkBid:
-    """One unit offers a quantity to a market with nodal prices, on a DC network with fixed loads."""
+    """One unit offers a quantity to a market with nodal prices, a DC network and fixed loads."""
 
     def __init__(self, grid: grids.Grid, unit: int) -> None:
         self.grid, self.unit = grid, unit

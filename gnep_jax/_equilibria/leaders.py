@@ -10,6 +10,7 @@ from gnep_jax._batch.starts import Given
 from gnep_jax._equilibria import points
 from gnep_jax._equilibria.batches import Batches
 from gnep_jax._equilibria.equilibrium_set import default_distance, joined
+from gnep_jax._kkt.shapes import ByVariable
 from gnep_jax._leaders.branch_and_bound import Unproved, global_optimum
 from gnep_jax._model.aliases import Key
 from gnep_jax._results.equilibria import Equilibria
@@ -42,7 +43,7 @@ def find_with_leaders(
 class _Search:
     def __init__(self, batches: Batches, key: Key | None, distance: float | None) -> None:
         self._batches, game = batches, batches.job.plan.traced_game
-        self._check = leaders_check(batches.game, batches.args, game.layout.variational, key)
+        self._check = leaders_check(batches.game, batches.args, game.layout.variational, key=key)
         self._problems = self._check.problems
         self._distance = distance or default_distance(game.dtype)
         self._is_scaled = distance is None
@@ -137,7 +138,7 @@ class _Search:
         isolated[stays] = isolated[other[stays]] = False
         return isolated
 
-    def _measure(self, length: np.ndarray) -> None:
+    def _measure(self, length: ByVariable) -> None:
         if self._is_scaled:
             self._length = np.where(np.isfinite(length) & (length > 0), length, 1)
 

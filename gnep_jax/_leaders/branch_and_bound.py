@@ -46,7 +46,8 @@ class _Node(NamedTuple):
 def global_optimum(problems: Subproblems, effort: int) -> Proof:
     """Over the followers' KKT points, within the `effort` of so many linear programs."""
     search = _Search(problems)
-    node, optima = tree.root(NUMPY, np.zeros(problems.response.pairs, np.int32)), []
+    node = tree.root(NUMPY, np.zeros(problems.response.pairs, np.int32))
+    optima: list[tuple[ByVariable, Response]] = []
     best, is_over = np.inf, False
     while not is_over:
         if search.effort > effort:
@@ -92,7 +93,8 @@ class _Search:
         if degree_in_x(system.traced_game, system.parameters, cost) > 2 or system.holds(cost):
             raise Unproved("The leader's objective is not linear or quadratic")
 
-        linear = Dense(relaxed, np.zeros(size, system.dtype), np.zeros(relaxed.m, system.dtype))
+        zeros: list[Any] = [np.zeros(count, system.dtype) for count in (size, relaxed.m)]
+        linear = Dense(relaxed, *zeros)
         c, b, q, a = (
             np.array(v, float) for v in (*linear.values[:2], linear.curvature, linear.slopes.T)
         )
@@ -183,7 +185,7 @@ def _equilibrate(
     They minimise the squared logarithms of the scaled numbers that are not 0 (Curtis and Reid,
     1972). A number that is far smaller than the rest is rounding, and is left out of a second fit.
     """
-    m, n = a.shape
+    n = a.shape[1]
     # Each row of this table has a unit of its own, and the last column is that of the constants.
     of_bounds = [
         np.hstack([np.eye(n), side[:, None]])[np.isfinite(side) & (side != 0)] for side in bounds.T
@@ -200,7 +202,7 @@ def _equilibrate(
         scaled = np.where(is_used, logs + np.append(columns, 0), -np.inf)
         is_used &= scaled > scaled.max(axis=1, keepdims=True) + np.log(_NEGLIGIBLE)
     scale = np.exp(columns)
-    rows = np.maximum(abs(a * scale).max(axis=1), 0)
+    rows = abs(a * scale).max(axis=1)
     rows = np.where(rows > 0, rows, np.where(b != 0, abs(b), 1))
     money = max(abs(c * scale).max(), abs(q * np.outer(scale, scale)).max())
     return scale, rows, money or 1.0

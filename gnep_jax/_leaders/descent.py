@@ -1,10 +1,11 @@
 """From a start to a point where no leader has a downhill branch. Each pass is one solve.
 
-| stage | it solves | and then |
-|---|---|---|
-| `RELAX` | the problem with every pair open, and a price on its product | the price rises, until it is clear which member of each pair is 0 |
-| `BRANCH` | the problem on that branch, exactly | if both members of some pair are 0, the point is on a kink, and each leader is probed |
-| `PROBE` | one leader's problem near the point, with those pairs open | a gain leads to a new branch. If that gain needs both members of a pair, its two sides are probed in turn. |
+1. `RELAX`. Every pair is open, and its product has a price. The price rises until it is clear which
+   member of each pair is 0 (Leyffer, López-Calva and Nocedal, 2006).
+2. `BRANCH`. The problem on that branch is solved exactly. If both members of some pair are 0, the
+   point is on a kink, where several branches meet.
+3. `PROBE`. One leader at a time moves near the kink, with those pairs open. A gain leads to a new
+   branch. If the gain needs both members of a pair, its two sides are probed in turn.
 
 A point that survives the probes is B-stationary. Nurkanović and Leyffer (arXiv 2501.13835) decide
 that by a linear program with complementarity constraints. The probes search the same tree, but on

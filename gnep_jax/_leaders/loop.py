@@ -174,10 +174,10 @@ def _refuted(
     is_saddle |= (response.status == Status.CONVERGED) & xp.asarray(
         system.variable_layout.has_cost
     )[follower]
-    verdict = xp.select(
+    status, culprit = xp.select(
         is_saddle, (Status.SADDLE, Culprit(Blame.PLAYER, follower)), (Status.STALLED, Culprit())
     )
-    return _Ending(*verdict, state.last.answer)
+    return _Ending(status, culprit, state.last.answer)
 
 
 def _without_response(problems: Subproblems, response: Result) -> _Ending:

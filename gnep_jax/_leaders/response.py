@@ -1,7 +1,7 @@
 """The followers' KKT conditions, as equations in a *response* w = (f, y, s, z).
 
 f holds the followers' variables, y their multipliers, s a slack for each of their inequalities and
-z a multiplier for each of their bounds. With F their Lagrangians' gradients and g their constraints,
+z a multiplier for each of their bounds. With their Lagrangians' gradients F and constraints g,
 
     F(x, y) - z_lower + z_upper = 0,    g(x) + s = 0.
 

@@ -123,7 +123,7 @@ class SingleLevel:
                 )
             ]
         )
-        # For each row, the constraint of `source` that it states, or -1 for a stationarity condition.
+        # For each row, the constraint of `source` that it states, or -1 for stationarity.
         first, stop = self.response.first_constraint, source.layout.constraints.size
         conditions = np.concatenate([np.full(self.response.f.stop, -1), np.arange(first, stop)])
         self.stated = np.empty(len(rows), np.int32)
@@ -164,7 +164,10 @@ class SingleLevel:
             for is_inequality, made in constraints
         )
         start, shape = widened.variable_spans[index].start, (entry.members, entry.width)
-        box = {"lower": Captured(0, start, shape), "upper": Captured(1, start, shape)}
+        box: dict[str, Any] = {
+            "lower": Captured(0, start, shape),
+            "upper": Captured(1, start, shape),
+        }
         cost = program(source.cost.what, partial(self._cost, source.cost))
         programs = tuple(made for _, made in constraints)
         return TracedEntry(cost, 1, programs, (TracedDomain(Box(), box, {}),)), blocks

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._kkt.host import HostSystem
+from gnep_jax._kkt.shapes import ByConstraint, ByVariable
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._leaders import loop
@@ -43,8 +44,8 @@ _EFFORT = 400  # of the branch and bound, in linear programs
 class Move(NamedTuple):
     """A leader's choice, with the rivals' and with the followers' response."""
 
-    x: np.ndarray
-    y: np.ndarray
+    x: ByVariable
+    y: ByConstraint
     gain: float
     counts: bool  # it is more than an error of `tol` explains
     is_unbounded: bool = False
@@ -85,16 +86,16 @@ class LeadersCheck:
         self.problems = Subproblems(self.system, HALA(), default_tolerance(game.dtype))
         self.cube, self.tol, self.max_steps, self._check = np.asarray(cube), tol, max_steps, check
 
-    def followers(self, x: np.ndarray, mover: int | None = None) -> Verification:
+    def followers(self, x: ByVariable, mover: int | None = None) -> Verification:
         """With a `mover`, the other leaders' own constraints do not bind."""
         owners = self.system.layout.constraints.owner[: self.problems.response.first_constraint]
         return jax.device_get(self._check(x, (owners != mover) & (mover is not None)))
 
-    def outcome(self, x: np.ndarray, leader: int, length: np.ndarray) -> Outcome:
+    def outcome(self, x: ByVariable, leader: int, length: ByVariable) -> Outcome:
         with np.errstate(all="ignore"):
             return _Search(self, x, leader, length).run()
 
-    def __call__(self, x: np.ndarray) -> Verification:
+    def __call__(self, x: ByVariable) -> Verification:
         found = self.followers(x)
         if not np.isfinite(x).all():
             return found
@@ -114,7 +115,7 @@ class LeadersCheck:
 
 
 class _Search:
-    def __init__(self, check: LeadersCheck, x: np.ndarray, leader: int, length: np.ndarray) -> None:
+    def __init__(self, check: LeadersCheck, x: ByVariable, leader: int, length: ByVariable) -> None:
         self._check, self._problems, self._system = check, check.problems, check.system
         self._x, self._leader, self._length = self._system.domains.keep(x), leader, length
         self._no_multipliers = np.zeros(self._system.m, x.dtype)
@@ -180,19 +181,19 @@ class _Search:
         return self._with_rivals(self._system.domains.sample(self._check.cube[number], reach))
 
     def _twin(self, number: int) -> np.ndarray:
-        """The followers start on all sides of their present response, which may not be their best."""
+        """The followers start on all sides of their response, which may not be their best."""
         led = np.arange(self._system.n) < self._problems.led
         reach = np.where(led, _NEAR_REACHES[number % len(_NEAR_REACHES)], 2) * self._length
         x = self._x + reach * (2 * self._check.cube[number] - 1)
         return self._with_rivals(self._system.domains.keep(x.astype(self._system.dtype)))
 
-    def _with_rivals(self, x: np.ndarray) -> np.ndarray:
+    def _with_rivals(self, x: ByVariable) -> np.ndarray:
         """The other leaders stay where they are."""
         owner = self._system.layout.variables.owner
         is_rival = (owner < self._problems.leaders) & (owner != self._leader)
         return np.where(is_rival, self._x, x).astype(self._system.dtype)
 
-    def _response(self, x: np.ndarray, is_warm: np.bool_ = np.False_) -> list[Move]:
+    def _response(self, x: ByVariable, is_warm: np.bool_ = np.False_) -> list[Move]:
         """The move to the leader's part of `x`, if that is open to it."""
         first = self._problems.response.first_constraint
         result = self._problems.respond(
@@ -213,7 +214,7 @@ class _Search:
                 return []
         return [self._move(x, y)]
 
-    def _descent(self, x: np.ndarray, y: np.ndarray, is_local: bool) -> list[Move]:
+    def _descent(self, x: ByVariable, y: ByConstraint, is_local: bool) -> list[Move]:
         problems = self._problems
         request = Request(x, y, np.bool_(is_local), problems.tol, self._check.max_steps)
         is_moving = np.arange(problems.leaders) == self._leader
@@ -226,7 +227,7 @@ class _Search:
         is_unbounded = bool(status == Status.UNBOUNDED)
         return [move._replace(is_unbounded=is_unbounded) for move in self._response(answer.x)]
 
-    def _move(self, x: np.ndarray, y: np.ndarray) -> Move:
+    def _move(self, x: ByVariable, y: ByConstraint) -> Move:
         """A relative error in either point changes the cost by at most that part of its terms."""
         problems, leader = self._problems, self._leader
         x, y = x.astype(self._system.dtype), y.astype(self._system.dtype)
@@ -240,7 +241,7 @@ class _Search:
         counts = counts and not self._is_beside(x)
         return Move(x, y, float(np.nan_to_num(gain, nan=-np.inf)), bool(counts))
 
-    def _is_beside(self, x: np.ndarray) -> bool:
+    def _is_beside(self, x: ByVariable) -> bool:
         """The followers may magnify the error that is forgiven in the leaders' variables."""
         tol, is_led = self._check.tol, np.arange(len(x)) < self._problems.led
         return bool(

@@ -112,12 +112,12 @@ def leaders_check(
     game: Game,
     args: PyTree,
     variational: bool,
+    changed: dict[int, Any] | None = None,
+    weights: Any = None,
     key: Key | None = None,
     starts: int = 16,
     tol: float | None = None,
     max_steps: int = 200,
-    changed: dict[int, Any] | None = None,
-    weights: Any = None,
 ) -> leaders.LeadersCheck:
     """`verify` for a game with leaders, whose `args` have these `changed` arrays."""
     traced_game, parameters = trace(game, args)
@@ -156,7 +156,7 @@ def _with_leaders(game: Game, x: Any, points: Any, split: Args, *options: Any) -
     checks = []
     for k, (variational, weights) in enumerate(kinds):
         changed = {place: table[k] for place, table in split.tables.items()}
-        check = leaders_check(game, split.example, variational, *options, changed, weights)
+        check = leaders_check(game, split.example, variational, changed, weights, *options)
         checks.append(check(rows[k]))
     shape = points.shape[:-1]
     return jax.tree.map(lambda *v: np.stack(v).reshape((*shape, *np.shape(v[0])))[()], *checks)
