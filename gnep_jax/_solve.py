@@ -41,7 +41,7 @@ def solve(
         weights: one positive number r for each player, for Rosen's normalised equilibrium. A
             player then pays the shared multipliers divided by its r.
         tol: the bound on the KKT residuals: 1e-8 in float64 and 1e-5 in float32.
-        max_steps: the most Newton steps, restarts included: 1000.
+        max_steps: the most Newton steps, restarts included: 1000, or 3000 in a game with leaders.
         history: keep the iterates in `sol.history`.
         verbose: print a line for each step as it is taken.
 

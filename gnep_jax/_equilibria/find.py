@@ -69,6 +69,9 @@ def find_equilibria(
     `verify` are dropped, and gaps in a continuum are filled in. Like any search, it can miss an
     equilibrium, and it warns if the counts of hits suggest that it has.
 
+    For a `StackelbergGame` with one leader it returns the best point found, from 16 starts by
+    default. That is `complete` if branch and bound proves it to be the global optimum.
+
     The arguments not listed are those of `multistart`.
 
     Args:

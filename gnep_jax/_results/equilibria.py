@@ -25,6 +25,7 @@ class Equilibria(Solution):
     Attributes:
         complete: whether it is proved that none is missing: the batch has every isolated
             equilibrium and every corner of a continuum. It is False for a part of the batch.
+            With a leader it means that the optimum is global, though other points may tie with it.
         hits: how many starts reached each, and at least 1 if it was enumerated. It is 0 for a
             point added to fill in a continuum.
         isolated: whether each is apart from any continuum of the equilibria that were sought.

@@ -54,6 +54,9 @@ def verify(
     player's problem is convex. What a player takes as given stays as it is at `x`, and a
     `Complementarity` is judged by its own condition. It works under `jax.jit` and `jax.vmap`.
 
+    In a `StackelbergGame` the followers respond to each move of a leader. That search cannot run
+    under `jax.jit` or `jax.vmap`.
+
     Args:
         game: the game.
         x: a number, a flat vector, the structure of `x` or a `Solution`; or a batch of them.
