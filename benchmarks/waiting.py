@@ -1,4 +1,4 @@
-"""First calls against an earlier commit's, and memory: `python -m benchmarks.waiting`."""
+"""First calls, and memory: `python -m benchmarks.waiting`."""
 
 from __future__ import annotations
 
@@ -32,12 +32,13 @@ PARTS = ["calls", "sizes", "memory"]
 
 
 @contextmanager
-def checked_out(commit: str) -> Iterator[str]:
-    """A folder that holds the package as it was."""
+def packages(commit: str | None) -> Iterator[list[Path | str]]:
+    """The folder of today's package, and one that holds it as it was at `commit`, if any."""
     with tempfile.TemporaryDirectory() as folder:
-        files = subprocess.check_output(["git", "archive", commit, "gnep_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
-        yield folder
+        if commit:
+            files = subprocess.check_output(["git", "archive", commit, "gnep_jax"], cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        yield [ROOT, folder] if commit else [ROOT]
 
 
 def run_with(package: Path | str, *arguments: str) -> bytes:
@@ -51,37 +52,27 @@ def seconds(package: Path | str, game: str) -> dict[str, float]:
     return times | {"the six together": sum(times.values()) - times["edited"]}
 
 
-def compare_calls(commit: str) -> None:
-    with checked_out(commit) as folder:
-        pairs = {name: (seconds(ROOT, name), seconds(folder, name)) for name in first_calls.GAMES}
-
-    def row(call: str) -> list[str]:
-        now, then = (geometric_mean(pair[k][call] for pair in pairs.values()) for k in (0, 1))
-        each = (f"{old[call] / new[call]:.1f}×" for new, old in pairs.values())
-        return [call, duration(now), duration(then), f"{then / now:.1f}×", *each]
-
-    header = ["first call", "now", f"at {commit}", "faster by", *pairs]
-    print_table(header, map(row, pairs["pair"][0]))
+def print_calls(commit: str | None) -> None:
+    with packages(commit) as folders:
+        runs = [[seconds(folder, name) for name in first_calls.GAMES] for folder in folders]
+    rows = (
+        [call, *(duration(geometric_mean(times[call] for times in run)) for run in runs)]
+        for call in runs[0][0]
+    )
+    print_table(["first call", "time", f"at {commit}"][: 1 + len(runs)], rows)
 
 
-def compare_sizes(commit: str) -> None:
-    def rows(folder: str) -> Iterator[list[str]]:
+def print_sizes(commit: str | None) -> None:
+    def rows(folders: list[Path | str]) -> Iterator[list[str]]:
         for name in first_solves.MODELS:
-            now, then = (
-                json.loads(run_with(package, first_solves.__file__, name))
-                for package in (ROOT, folder)
-            )
-            for call in now:
-                yield row(name, call, now[call], then[call])
-        table = ("-m", "gnep_jax", "table")
-        times = (timed(run_with, package, *table)[1] for package in (ROOT, folder))
-        yield row("`gnep-jax table`", "whole", *times)
+            runs = [json.loads(run_with(folder, first_solves.__file__, name)) for folder in folders]
+            for call in runs[0]:
+                yield [name, call, *(duration(times[call]) for times in runs)]
+        tables = (timed(run_with, folder, "-m", "gnep_jax", "table")[1] for folder in folders)
+        yield ["`gnep-jax table`", "whole", *map(duration, tables)]
 
-    def row(name: str, call: str, now: float, then: float) -> list[str]:
-        return [name, call, duration(now), duration(then), f"{then / now:.2g}×"]
-
-    with checked_out(commit) as folder:
-        print_table(["model", "solve", "now", f"at {commit}", "faster by"], rows(folder))
+    with packages(commit) as folders:
+        print_table(["model", "solve", "time", f"at {commit}"][: 2 + len(folders)], rows(folders))
 
 
 def memory(count: int, differ_in: str) -> list[str]:
@@ -106,13 +97,13 @@ def memory(count: int, differ_in: str) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=PARTS, help=", ".join(PARTS))
-    parser.add_argument("--against", default="2145efc", help="the commit to compare with")
+    parser.add_argument("--against", help="a commit to time as well, for comparison")
     options = parser.parse_args()
     print_machine()
     if "calls" in options.parts:
-        compare_calls(options.against)
+        print_calls(options.against)
     if "sizes" in options.parts:
-        compare_sizes(options.against)
+        print_sizes(options.against)
     if "memory" in options.parts:
         rows = (in_new_process(memory, 1000, kind) for kind in ("a number", "their operations"))
         print_table(["peak memory after", "a quarter", "half", "three quarters", "all"], rows)

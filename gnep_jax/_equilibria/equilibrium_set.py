@@ -60,7 +60,7 @@ def joined(*trees: Any) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
-def _lengths(job: Job, flat: np.ndarray) -> np.ndarray:
+def lengths_at(job: Job, flat: np.ndarray) -> np.ndarray:
     """Those that `verify` gives the variables at each point, without its search."""
     traced_game = job.plan.traced_game
 
@@ -163,7 +163,7 @@ class EquilibriumSet:
         solved = solved[np.unique(solved.flat.astype(np.float32), axis=0, return_index=True)[1]]
         sample, chosen = solved.flat, proves_equilibrium(self._job, solved)
         if chosen.all():
-            lengths = _lengths(self._job, sample)
+            lengths = lengths_at(self._job, sample)
         else:
             checks = verify(self._game, solved, args=self._args)
             chosen = np.asarray(checks.is_equilibrium | ~checks.is_equilibrium.any())

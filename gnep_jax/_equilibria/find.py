@@ -69,8 +69,8 @@ def find_equilibria(
     `verify` are dropped, and gaps in a continuum are filled in. Like any search, it can miss an
     equilibrium, and it warns if the counts of hits suggest that it has.
 
-    For a `StackelbergGame` with one leader it returns the best point found, from 16 starts by
-    default. That is `complete` if branch and bound proves it to be the global optimum.
+    For a `StackelbergGame` with one leader it returns the best point found, by default from
+    16 starts, or 4 if it is large. That is `complete` if branch and bound proves it to be the global optimum.
 
     The arguments not listed are those of `multistart`.
 
@@ -104,7 +104,7 @@ def find_equilibria(
     has_leaders = game._variable_layout.leaders
     max_steps = leaders.MAX_STEPS if has_leaders and max_steps is None else max_steps
     job = prepare(game, solver, args, not frees, None, tol, max_steps, False)
-    default = leaders.STARTS if has_leaders else _STARTS
+    default = leaders.default_starts(job) if has_leaders else _STARTS
     source, count = read_starts(job, default if starts is None else starts, key, radius)
     needed = _COPIES * common_size({"`starts`": count}) * solution_bytes(job.plan)
     check_fits(needed, f"A search from {count:,} starts", "Use fewer `starts`.")

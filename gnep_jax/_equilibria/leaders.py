@@ -9,19 +9,27 @@ import numpy as np
 from gnep_jax._batch.starts import Given
 from gnep_jax._equilibria import points
 from gnep_jax._equilibria.batches import Batches
-from gnep_jax._equilibria.equilibrium_set import default_distance, joined
+from gnep_jax._equilibria.equilibrium_set import default_distance, joined, lengths_at
 from gnep_jax._kkt.shapes import ByVariable
 from gnep_jax._leaders.branch_and_bound import Unproved, global_optimum
 from gnep_jax._model.aliases import Key
 from gnep_jax._results.equilibria import Equilibria
 from gnep_jax._results.solution import Solution
+from gnep_jax._run.kernel import largest_system
+from gnep_jax._run.plan import Job
 from gnep_jax._verify.leaders import Move
 from gnep_jax._verify.verify import leaders_check
 
-STARTS, MAX_STEPS = 16, 600  # by default. The leaders' own searches add to these starts.
+MAX_STEPS = 600  # for each start, by default
+_STARTS, _FEWER_STARTS, _LARGE = 16, 4, 200  # a game is large by its single-level variables
 _EFFORT = 4000  # of the branch and bound, in linear programs
 _MOST_TURNS = 8  # in which a point that is refuted leads on to a better one
 _MOST_TIES = 16
+
+
+def default_starts(job: Job) -> int:
+    """The leaders' own searches for a better move add to these."""
+    return _STARTS if largest_system(job.plan.traced_game)[0] <= _LARGE else _FEWER_STARTS
 
 
 def find_with_leaders(
@@ -59,10 +67,9 @@ class _Search:
         solved = solved[solved.converged]
         if not solved:
             raise Unproved("The best branch could not be solved exactly")
-        verdict = self._check.followers(solved.flat[0])
-        self._measure(verdict._length)
+        self._measure(solved.flat[0])
         solved = self._distinct(solved[[self._ties(x[0], point) for point in solved.flat]])
-        passes = [bool(self._check.followers(point).is_equilibrium) for point in solved.flat]
+        passes = [self._is_response(point) for point in solved.flat]
         if not any(passes):
             raise Unproved("A follower's problem is not convex")
         return solved[passes]
@@ -71,7 +78,7 @@ class _Search:
         """Those that `verify` accepts, among these solutions and where their faults lead."""
         passed, seen, turns = solved[:0], solved.flat[:0], 0
         if solved.converged.any():
-            self._measure(self._check.followers(solved.flat[solved.converged][0])._length)
+            self._measure(solved.flat[solved.converged][0])
             waiting = self._distinct(solved[solved.converged])
         else:  # the leaders' own searches go further afield
             waiting = solved[np.isfinite(solved.flat).all(axis=1)][:1]
@@ -82,7 +89,7 @@ class _Search:
             if self._is_among(x, seen) and solution.converged[0]:
                 continue
             if passed and self._problems.leaders == 1:
-                if self._ties(passed.flat[0], x) and self._check.followers(x).is_equilibrium:
+                if self._ties(passed.flat[0], x) and self._is_response(x):
                     passed = joined(passed, solution)
                 continue
             seen = np.concatenate([seen, solution.flat[solution.converged]])
@@ -107,14 +114,15 @@ class _Search:
 
     def _examine(self, x: np.ndarray, has_converged: bool) -> tuple[bool, Given | None]:
         """Whether a point passes, and if it does not, a start from the move that refutes it."""
-        verdict = self._check.followers(x)
-        no_multipliers = np.zeros((1, self._problems.system.m), x.dtype)
-        if has_converged and not verdict.is_equilibrium:
-            return False, Given(
-                verdict._moves[None], no_multipliers
-            ) if verdict.improves.any() else None
+        if has_converged and not self._check.is_convex_at(x):
+            verdict = self._check.followers(x)
+            if not verdict.is_equilibrium:
+                no_multipliers = np.zeros((1, self._problems.system.m), x.dtype)
+                start = Given(verdict._moves[None], no_multipliers)
+                return False, start if verdict.improves.any() else None
+        (length,) = lengths_at(self._batches.job, x[None])
         for leader in range(self._problems.leaders):
-            outcome = self._check.outcome(x, leader, verdict._length)
+            outcome = self._check.outcome(x, leader, length, trusts_kkt=True)
             if outcome.best is not None or outcome.failed:
                 return False, outcome.best and _start_at(outcome.best)
         return has_converged, None
@@ -138,8 +146,13 @@ class _Search:
         isolated[stays] = isolated[other[stays]] = False
         return isolated
 
-    def _measure(self, length: ByVariable) -> None:
+    def _is_response(self, x: ByVariable) -> bool:
+        """For a point that has converged."""
+        return self._check.is_convex_at(x) or bool(self._check.followers(x).is_equilibrium)
+
+    def _measure(self, x: ByVariable) -> None:
         if self._is_scaled:
+            (length,) = lengths_at(self._batches.job, x[None])
             self._length = np.where(np.isfinite(length) & (length > 0), length, 1)
 
     def _costs(self, solutions: Solution) -> np.ndarray:

@@ -39,6 +39,20 @@ def has_affine_constraints(traced_game: TracedGame) -> bool:
     return all(_degree_for_any_numbers(traced_game, p) <= 1 for p in (*own, *traced_game.common))
 
 
+def is_quadratic_program(traced_game: TracedGame, index: int) -> bool:
+    """Whether an entry's cost is at most quadratic in its own variables, and its constraints affine."""
+    entry, inputs = traced_game.entries[index], len(traced_game.entries[index].cost.function.inputs)
+    own = [Degree(int(k == 1 + index)) for k in range(inputs)]
+
+    def degree(program: Program) -> float:
+        function = program.function.reading([Degree(0)] * len(program.function.constants))
+        return degrees(function, own)[0]
+
+    is_condition = traced_game.layout.variable_layout.entries[index].is_complementarity
+    constraints = (*entry.constraints, *traced_game.common)
+    return (is_condition or degree(entry.cost) <= 2) and all(degree(p) <= 1 for p in constraints)
+
+
 def _degree_for_any_numbers(traced_game: TracedGame, program: Program) -> float:
     inputs = [Degree(0), *[Degree(1)] * len(traced_game.entries)]
     if traced_game.aggregate not in (None, program):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._kkt.host import HostSystem
+from gnep_jax._kkt.properties import is_quadratic_program
 from gnep_jax._kkt.shapes import (
     ByConstraint,
     ByLeader,
@@ -194,6 +195,20 @@ class Surroundings:
         w = layout.completed(xp, x, y, self._linear.values)
         self.w = xp.clip(xp.where(xp.isfinite(w), w, 0), limits.lower, limits.upper)
         self.units = Units(scales.length, xp.fmax(layout.units(xp, scales), abs(self.w)))
+
+    def is_convex(self) -> bool:
+        """Whether each follower's problem is a convex quadratic program. On the host."""
+        system, game = self._rows.system, self._problems.system.traced_game
+        entries = range(len(game.layout.variable_layout.leading_entries), len(game.entries))
+        is_quadratic = game.cached(
+            "quadratic followers", lambda: all(is_quadratic_program(game, k) for k in entries)
+        )
+        if not is_quadratic or system.has_takers:
+            return False
+        dropped = np.full(self._rows.size, np.inf)
+        matrix = NewtonSystem(self._linear, self._rows, dropped, self._scales, None)
+        has_cost = system.variable_layout.has_cost[system.layout.variables.owner]
+        return not self._linear.convexifier(matrix.terms)[has_cost].any()
 
     def dependent_pairs(self, near: Scalar) -> PairMask:
         """Those whose multipliers are not unique, among the rows that are `near` to active.

@@ -51,6 +51,10 @@ class Move(NamedTuple):
     is_unbounded: bool = False
 
 
+def _gain(move: Move) -> float:
+    return move.gain
+
+
 class Outcome(NamedTuple):
     best: Move | None  # the largest gain that counts
     is_local_minimum: bool
@@ -91,9 +95,18 @@ class LeadersCheck:
         owners = self.system.layout.constraints.owner[: self.problems.response.first_constraint]
         return jax.device_get(self._check(x, (owners != mover) & (mover is not None)))
 
-    def outcome(self, x: ByVariable, leader: int, length: ByVariable) -> Outcome:
+    def is_convex_at(self, x: ByVariable) -> bool:
+        """Then the followers' KKT conditions prove that they are at an equilibrium."""
+        return self.problems.measure(
+            x, np.zeros(self.system.m - self.problems.response.first_constraint, x.dtype)
+        ).is_convex()
+
+    def outcome(
+        self, x: ByVariable, leader: int, length: ByVariable, trusts_kkt: bool = False
+    ) -> Outcome:
+        """If it `trusts_kkt`, a response that is proved by convexity gets no further check."""
         with np.errstate(all="ignore"):
-            return _Search(self, x, leader, length).run()
+            return _Search(self, x, leader, length).run(trusts_kkt)
 
     def __call__(self, x: ByVariable) -> Verification:
         found = self.followers(x)
@@ -123,7 +136,7 @@ class _Search:
         self._has_solved = False
         self._refuted: list[Move] = []
 
-    def run(self) -> Outcome:
+    def run(self, trusts_kkt: bool) -> Outcome:
         # `tol` forgives the way to an exact point beside this one: an optimum, or else a response.
         near = self._descent(self._x, self._no_multipliers, is_local=True)
         beside = [move for move in near if self._is_beside(move.x)]
@@ -131,7 +144,7 @@ class _Search:
         if beside:
             self._exact = beside[0].x
             near = [move._replace(counts=self._move(move.x, move.y).counts) for move in near]
-        best, is_finished = self._best_confirmed(near + self._far_moves())
+        best, is_finished = self._best_confirmed(near + self._far_moves(), trusts_kkt)
         is_local_minimum = best is None or not any(move.counts for move in near)
         failed = best is None and not (self._has_solved and is_finished)
         return Outcome(best, is_local_minimum, failed)
@@ -146,13 +159,15 @@ class _Search:
         starts = list(map(self._seeded_start, range(len(self._check.cube))))
         twins = list(map(self._twin, range(len(starts))))
         responses = [move for x in starts + twins for move in self._response(x)]
-        for move in sorted(responses, key=lambda move: -move.gain)[:_DESCENTS]:
+        # Responses on one branch would most likely all lead to the same point.
+        by_branch = {self._branch(move): move for move in sorted(responses, key=_gain)}
+        for move in sorted(by_branch.values(), key=_gain)[-_DESCENTS:]:
             moves += self._descent(move.x, move.y, is_local=True)
         for x in (self._x, *starts[:_DESCENTS]):
             moves += self._descent(x, self._no_multipliers, is_local=False)
         return moves + responses
 
-    def _best_confirmed(self, moves: list[Move]) -> tuple[Move | None, bool]:
+    def _best_confirmed(self, moves: list[Move], trusts_kkt: bool) -> tuple[Move | None, bool]:
         """The largest gain at a true response, and whether the checks were enough to tell.
 
         A follower who is at a poor local minimum leads to new moves, from its better one.
@@ -161,7 +176,9 @@ class _Search:
         for checks in range(_MOST_CHECKS):
             if not moves:
                 return None, True
-            move = max(moves, key=lambda move: move.gain)
+            move = max(moves, key=_gain)
+            if trusts_kkt and self._check.is_convex_at(move.x):
+                return move, True
             verdict = self._check.followers(move.x, self._leader)
             if verdict.is_equilibrium:
                 return move, True
@@ -247,6 +264,11 @@ class _Search:
         return bool(
             (abs(x - self._x) <= np.where(is_led, _MARGIN * tol, tol**0.5) * self._length).all()
         )
+
+    def _branch(self, move: Move) -> bytes:
+        domains, is_following = self._system.domains, np.arange(len(move.x)) >= self._problems.led
+        on_bounds = (is_following & (move.x == bound) for bound in (domains.lower, domains.upper))
+        return np.concatenate([*on_bounds, move.y != 0]).tobytes()
 
     def _differ(self, first: Move, second: Move) -> bool:
         return bool((abs(first.x - second.x) > self._check.tol**0.5 * self._length).any())
