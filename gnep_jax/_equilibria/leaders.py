@@ -18,6 +18,7 @@ from gnep_jax._results.solution import Solution
 from gnep_jax._run.kernel import largest_system
 from gnep_jax._run.plan import Job
 from gnep_jax._verify.leaders import Move
+from gnep_jax._verify.units import wave
 from gnep_jax._verify.verify import leaders_check
 
 MAX_STEPS = 600  # for each start, by default
@@ -25,6 +26,7 @@ _STARTS, _FEWER_STARTS, _LARGE = 16, 4, 200  # a game is large by its single-lev
 _EFFORT = 4000  # of the branch and bound, in linear programs
 _MOST_TURNS = 8  # in which a point that is refuted leads on to a better one
 _MOST_TIES = 16
+_NUDGE = 1e-2  # lengths
 
 
 def default_starts(job: Job) -> int:
@@ -128,23 +130,30 @@ class _Search:
         return has_converged, None
 
     def _isolated(self, found: Solution) -> np.ndarray:
-        """Two points lie on one continuum if a solve from between them stays there."""
-        isolated = np.ones(len(found), bool)
-        if len(found) < 2:
-            return isolated
-        scaled = found.flat / self._length
-        apart = abs(scaled[:, None] - scaled[None]).max(axis=2) + np.diag(
-            np.full(len(found), np.inf)
+        """A point is not, if a solve from just beside it ends at another that is as good."""
+        if not found:
+            return np.zeros(0, bool)
+        domains, size = self._problems.system.domains, len(self._length)
+        nudge = (
+            _NUDGE
+            * self._length
+            * np.where(np.arange(size) < self._problems.led, wave(size, self._length.dtype), 0)
         )
-        other = apart.argmin(axis=1)
-        x, y = ((table + table[other]) / 2 for table in (found.flat, found._multipliers))
-        between = self._batches.solve(Given(x, y))
-        stays = abs((between.flat - x) / self._length).max(axis=1) < apart.min(axis=1) / 4
-        stays &= between.converged
+        x, y = (np.concatenate([table, table]) for table in (found.flat, found._multipliers))
+        moved = x + np.repeat([1, -1], len(found))[:, None] * nudge
+        ends = self._batches.solve(
+            Given(np.clip(moved, domains.lower, domains.upper).astype(x.dtype), y)
+        )
+        apart = abs((ends.flat - x) / self._length).max(axis=1)
+        is_other = ends.converged & (apart > _NUDGE / 100) & (apart < 100 * _NUDGE)
         if self._problems.leaders == 1:
-            stays &= [self._ties(found.flat[0], point) for point in between.flat]
-        isolated[stays] = isolated[other[stays]] = False
-        return isolated
+            gains = (
+                self._problems.gains(*pair, self._length) for pair in zip(x, ends.flat, strict=True)
+            )
+            is_other &= [
+                abs(gain[0]) <= self._problems.tol * _NUDGE * size[0] for gain, size in gains
+            ]
+        return ~is_other.reshape(2, -1).any(axis=0)
 
     def _is_response(self, x: ByVariable) -> bool:
         """For a point that has converged."""

@@ -23,7 +23,7 @@ from gnep_jax._solvers.state import MAIN, RESCUE, Request
 from gnep_jax._solvers.status import Status
 
 _MOST_ATTEMPTS, _RELAXES_AGAIN = 8, 4
-_RESPONSE_STEPS = 500  # the most for one solve of the followers' game
+_FIRST_RESPONSE_STEPS, _RESPONSE_STEPS = 40, 500  # the most for one solve of the followers' game
 
 
 class _Ending(NamedTuple):
@@ -40,6 +40,8 @@ class _State(NamedTuple):
     is_candidate: Flag  # the last descent converged there
     last: _Ending
     kept: _Ending  # the answer, or else the most telling failure
+    rival: ByVariable  # a point to beat: the response at the start, and then a first answer
+    has_rival: Flag
     attempts: Count
     counts: Counts
     done: Flag
@@ -55,7 +57,9 @@ def solve(problems: Subproblems, request: Request, is_moving: ByLeader | None = 
     answer = Answer(start, request.y, xp.zeros_like(start), costs, unknown, MAIN, 0.0)
     nothing = _Ending(Status.STALLED, Culprit(), answer)
     y = request.y[problems.response.first_constraint :]
-    first = _State(start, y, np.False_, nothing, nothing, np.int32(0), Counts(), np.False_)
+    first = _State(
+        start, y, np.False_, nothing, nothing, start, np.False_, np.int32(0), Counts(), np.False_
+    )
 
     one_pass = partial(_one_pass, problems, request._replace(x=start), is_moving)
     state = xp.while_loop(lambda state: ~state.done, one_pass, first)
@@ -71,45 +75,85 @@ def _one_pass(
 ) -> _State:
     """Let the followers respond. That confirms the last descent, or else begins the next."""
     xp, is_first = problems.xp, state.attempts == 0
+    # A relaxation can do without a response, so little is spent on the first.
+    relaxes_anyway = is_first & ~request.warm
+    most = xp.select(relaxes_anyway, _FIRST_RESPONSE_STEPS, _RESPONSE_STEPS)
+    budget = xp.minimum(request.max_steps - state.counts.steps, most)
     is_warm = state.is_candidate | (is_first & request.warm)
-    budget = xp.minimum(request.max_steps - state.counts.steps, _RESPONSE_STEPS)
-    # A first relaxation needs no response. With no steps, the followers' start is only tested.
-    is_skipped = is_first & ~request.warm
-    response = problems.respond(state.x, state.y, is_warm, xp.select(is_skipped, 0, budget))
+    response = problems.respond(state.x, state.y, is_warm, budget, is_brief=relaxes_anyway)
     responded = response.status == Status.CONVERGED
     x, y = xp.select(responded, (response.answer.x, response.answer.y), (state.x, state.y))
     here = problems.measure(x, y)
     units = here.units
-    state = state._replace(counts=state.counts.plus(response.counts, xp))
-
-    stays = responded & (xp.largest((x - state.x) / units.length) <= xp.sqrt(problems.tol))
-    last = xp.cond(
-        state.is_candidate,
-        lambda: xp.select(stays, state.last, _refuted(problems, state, response, x, units.length)),
-        partial(_without_response, problems, response),
+    state = state._replace(
+        counts=state.counts.plus(response.counts, xp),
+        rival=xp.select(is_first, x, state.rival),
+        has_rival=state.has_rival | (relaxes_anyway & responded & (is_moving.sum() == 1)),
     )
-    is_answer = state.is_candidate & stays
-    tells = state.is_candidate | (~responded & ~is_skipped & ~_is_vague(last))
-    kept = xp.select(is_answer | (tells & _is_vague(state.kept)), last, state.kept)
-    done = is_answer | _is_spent(problems, request, state)
+    state = xp.cond(
+        state.is_candidate,
+        partial(
+            _after_confirmation, problems, is_moving.argmax(), state, response, x, units.length
+        ),
+        partial(_after_response, problems, state, response),
+    )
+    done = state.done | _is_spent(problems, request, state)
     if problems.lean:
-        done |= ~responded & ~is_skipped
-    state = state._replace(last=last, kept=kept, done=done)
+        is_open = ~responded & ~relaxes_anyway
+        state, done = xp.select(is_open, _left_open(state), state), done | is_open
 
     def attempt() -> _State:
-        relaxes = is_skipped | ~responded | (state.attempts == _RELAXES_AGAIN)
+        relaxes = relaxes_anyway | ~responded | (state.attempts == _RELAXES_AGAIN)
         start = problems.with_response(x[: problems.led], here.w)
         reached = descent.descend(
             problems, start, units, relaxes, is_moving, state.counts, request.max_steps
         )
-        return _after_descent(problems, request, state, reached)
+        return _after_descent(problems, request, state._replace(done=done), reached)
 
     # An attempt that follows on from the last is not followed in turn: it would end the same way.
     is_anew = state.is_candidate & (state.attempts % 2 == 0)
-    state = xp.when(~done & ~is_anew, attempt, state._replace(is_candidate=np.False_))
+    state = xp.when(~done & ~is_anew, attempt, state._replace(is_candidate=np.False_, done=done))
     starts_anew = ~state.is_candidate & ((state.attempts % 2 == 0) | ~xp.isfinite(state.x).all())
     anew = _next_start(problems, request.x, units.length, is_moving, state.attempts)
     return xp.select(starts_anew, state._replace(x=anew, y=xp.zeros_like(y)), state)
+
+
+def _after_response(problems: Subproblems, state: _State, response: Result) -> _State:
+    """If the followers have none, the reason may be the most telling."""
+    failure = _without_response(problems, response)
+    tells = (response.status != Status.CONVERGED) & ~_is_vague(failure) & _is_vague(state.kept)
+    return state._replace(kept=problems.xp.select(tells, failure, state.kept))
+
+
+def _after_confirmation(
+    problems: Subproblems,
+    leader: Count,
+    state: _State,
+    response: Result,
+    x: ByVariable,
+    length: ByVariable,
+) -> _State:
+    """A relaxation may end no better than the start. Then a descent from the start is made too."""
+    xp, has_answer = problems.xp, np.False_ | (state.kept.status == Status.CONVERGED)
+    stays = response.status == Status.CONVERGED
+    stays &= xp.largest((x - state.x) / length) <= xp.sqrt(problems.tol)
+    gain, size = (values[leader] for values in problems.gains(state.rival, x, length))
+    is_better = ~state.has_rival | (gain > problems.tol * size)
+
+    last = xp.select(stays, state.last, _refuted(problems, state, response, x, length))
+    is_kept = xp.select(has_answer, stays & is_better, stays | _is_vague(state.kept))
+    # The third attempt is that descent.
+    goes_on = stays & ~is_better & (state.attempts <= 2) & ~has_answer
+    return state._replace(
+        kept=xp.select(is_kept, last, state.kept),
+        rival=xp.select(goes_on, x, state.rival),
+        attempts=xp.select(goes_on, np.int32(2), state.attempts),
+        done=has_answer | (stays & ~goes_on),
+    )
+
+
+def _left_open(state: _State) -> _State:
+    return state._replace(kept=state.kept._replace(status=Status.STALLED))
 
 
 def _after_descent(
@@ -124,6 +168,8 @@ def _after_descent(
     kept = xp.select(~is_candidate & _is_vague(state.kept), last, state.kept)
     state = state._replace(last=last, kept=kept, attempts=state.attempts + 1, counts=reached.counts)
     y = last.answer.y[problems.response.first_constraint :]
+    state = xp.select(reached.is_open, _left_open(state), state)
+    is_settled |= state.kept.status == Status.CONVERGED
     return state._replace(
         x=last.answer.x,
         y=xp.select(is_candidate, y, xp.zeros_like(y)),

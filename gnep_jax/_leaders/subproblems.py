@@ -123,9 +123,16 @@ class Subproblems:
         """
         return self.system.call(_leaders_gains, x, moved, length, self.system.dtype.type(beside))
 
-    def respond(self, x: ByVariable, y: ByConstraint, warm: Flag, max_steps: Count) -> loop.Result:
+    def respond(
+        self,
+        x: ByVariable,
+        y: ByConstraint,
+        warm: Flag,
+        max_steps: Count,
+        is_brief: Flag = np.False_,
+    ) -> loop.Result:
         """The followers' equilibrium for the leaders' part of `x`, from the rest of it."""
-        return self._solve(self._followers(x), Request(x, y, warm, self.tol, max_steps))
+        return self._solve(self._followers(x), Request(x, y, warm, self.tol, max_steps), is_brief)
 
     def lead(
         self, task: Subproblem, units: Units, duals: ByConstraint, warm: Flag, max_steps: Count

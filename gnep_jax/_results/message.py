@@ -35,7 +35,7 @@ _WITH_LEADERS = {
     ),
     Status.STALLED: (
         "Stalled: no point was found at which the followers are at their equilibrium and no leader "
-        "gains by a small move. Several leaders may have no equilibrium. Try `find_equilibria`."
+        "gains by a small move. There may be none. Try `find_equilibria`."
     ),
     Status.SADDLE: (
         "Saddle: the leaders' best point meets the followers' KKT conditions, but {culprit} is not "

@@ -34,6 +34,7 @@ from gnep_jax._verify.verification import Verification
 FollowersCheck = Callable[[np.ndarray, np.ndarray], Verification]
 
 _REACHES = (2, 8, 2, 32)  # lengths: how far the seeded starts go in turn, where a bound is missing
+_DECADES = 6  # of the logarithmic scan
 _DESCENTS = 4  # from the best of the seeded starts, and as many from the first ones
 _NEAR_REACHES = (1, 0.3, 1, 0.03)  # lengths: each start has a twin within so far of the point
 _MOST_CHECKS = 64  # of the followers, for one leader
@@ -94,6 +95,17 @@ class LeadersCheck:
         """With a `mover`, the other leaders' own constraints do not bind."""
         owners = self.system.layout.constraints.owner[: self.problems.response.first_constraint]
         return jax.device_get(self._check(x, (owners != mover) & (mover is not None)))
+
+    def is_response(self, x: ByVariable) -> bool:
+        """Whether the followers are at an equilibrium of the kind that they respond with."""
+        y = np.zeros(self.system.m - self.problems.response.first_constraint, x.dtype)
+        with np.errstate(all="ignore"):
+            found = self.problems.respond(x, y, np.True_, self.max_steps)
+            length = self.problems.measure(found.answer.x, found.answer.y).units.length
+        return bool(
+            found.status == Status.CONVERGED
+            and (abs(found.answer.x - x) <= _MARGIN * self.tol * length).all()
+        )
 
     def is_convex_at(self, x: ByVariable) -> bool:
         """Then the followers' KKT conditions prove that they are at an equilibrium."""
@@ -158,12 +170,13 @@ class _Search:
                 moves += self._descent(*self._problems.point_of(own, w), is_local=True)
         starts = list(map(self._seeded_start, range(len(self._check.cube))))
         twins = list(map(self._twin, range(len(starts))))
-        responses = [move for x in starts + twins for move in self._response(x)]
+        smaller = list(map(self._shrunk, range(len(starts))))
+        responses = [move for x in starts + twins + smaller for move in self._response(x)]
         # Responses on one branch would most likely all lead to the same point.
         by_branch = {self._branch(move): move for move in sorted(responses, key=_gain)}
         for move in sorted(by_branch.values(), key=_gain)[-_DESCENTS:]:
             moves += self._descent(move.x, move.y, is_local=True)
-        for x in (self._x, *starts[:_DESCENTS]):
+        for x in (self._shrunk(len(starts)), *starts[:_DESCENTS]):
             moves += self._descent(x, self._no_multipliers, is_local=False)
         return moves + responses
 
@@ -196,6 +209,19 @@ class _Search:
     def _seeded_start(self, number: int) -> np.ndarray:
         reach = _REACHES[number % len(_REACHES)] * self._length
         return self._with_rivals(self._system.domains.sample(self._check.cube[number], reach))
+
+    def _shrunk(self, number: int) -> ByVariable:
+        """A logarithmic scan towards 0, since a generous bound may lie far beyond all that matters."""
+        domains, count = self._system.domains, len(self._check.cube)
+        origin = np.clip(0, domains.lower, domains.upper)
+        far = domains.sample(
+            0.5 + self._check.cube[number % count] / 2, max(_REACHES) * self._length
+        )
+        far = np.where(far == origin, self._x, far)
+        share = 10 ** (-_DECADES * (number + 1) / count) if number < count else 0
+        return self._with_rivals(
+            domains.keep((origin + share * (far - origin)).astype(self._x.dtype))
+        )
 
     def _twin(self, number: int) -> np.ndarray:
         """The followers start on all sides of their response, which may not be their best."""

@@ -140,7 +140,10 @@ def leaders_check(
 
 
 def _with_leaders(game: Game, x: Any, points: Any, split: Args, *options: Any) -> Verification:
-    """The followers respond with the kind of equilibrium that a `Solution` was solved for."""
+    """The followers respond with the kind of equilibrium that a `Solution` was solved for.
+
+    For a plain point that is the variational kind if they are at one, and otherwise any.
+    """
     if not is_eager(points, split.tables, split.example, options):
         raise TypeError(
             "`verify` searches a StackelbergGame on the host. Call it outside jit, vmap and grad."
@@ -149,7 +152,7 @@ def _with_leaders(game: Game, x: Any, points: Any, split: Args, *options: Any) -
     if not len(rows):
         raise ValueError("`x` is an empty batch, so there is nothing to verify.")
     given = x if isinstance(x, list | tuple) else [x]
-    kinds = [(True, None)] * len(rows)
+    kinds: list[tuple[Any, Any]] = [(None, None)] * len(rows)
     if all(isinstance(item, Solution) for item in given):
         kinds = [
             (sol._layout.variational, None if sol._weights is None else sol._weights[index])
@@ -159,7 +162,11 @@ def _with_leaders(game: Game, x: Any, points: Any, split: Args, *options: Any) -
     checks = []
     for k, (variational, weights) in enumerate(kinds):
         changed = {place: table[k] for place, table in split.tables.items()}
-        check = leaders_check(game, split.example, variational, changed, weights, *options)
+        of_kind = partial(leaders_check, game, split.example)
+        check = of_kind(variational is not False, changed, weights, *options)
+        is_shared = game.shared_ineq or game.shared_eq
+        if variational is None and is_shared and not check.is_response(rows[k]):
+            check = of_kind(False, changed, weights, *options)
         checks.append(check(rows[k]))
     shape = points.shape[:-1]
     return jax.tree.map(lambda *v: np.stack(v).reshape((*shape, *np.shape(v[0])))[()], *checks)
