@@ -52,7 +52,7 @@ class ClosedLoop(NamedTuple):
 
 @jax.tree_util.register_static
 class TrajectoryGame(Game):
-    """Agents who steer their states over `horizon` stages. A step is linear in the horizon.
+    """Agents who steer their states over `horizon` stages, solved in time linear in that.
 
     An agent's entry of `x` has a row for each stage: its control, then the state that follows.
     The default start, `x0=0`, stands for the trajectories that zero controls lead to.

@@ -97,7 +97,7 @@ def _one_pass(
         ),
         partial(_after_response, problems, state, response),
     )
-    done = state.done | _is_spent(problems, request, state)
+    done = state.done | _is_spent(request, state)
     if problems.lean:
         is_open = ~responded & ~relaxes_anyway
         state, done = xp.select(is_open, _left_open(state), state), done | is_open
@@ -174,13 +174,12 @@ def _after_descent(
         x=last.answer.x,
         y=xp.select(is_candidate, y, xp.zeros_like(y)),
         is_candidate=is_candidate,
-        done=~is_candidate & (is_settled | reached.is_open | _is_spent(problems, request, state)),
+        done=~is_candidate & (is_settled | reached.is_open | _is_spent(request, state)),
     )
 
 
-def _is_spent(problems: Subproblems, request: Request, state: _State) -> Flag:
-    most = _MOST_ATTEMPTS if problems.solver.rescue else 1
-    return (state.attempts >= most) | (
+def _is_spent(request: Request, state: _State) -> Flag:
+    return (state.attempts >= _MOST_ATTEMPTS) | (
         (state.counts.steps >= request.max_steps) & (state.attempts > 0)
     )
 

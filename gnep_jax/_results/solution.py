@@ -97,7 +97,7 @@ class Solution:
 
     @property
     def converged(self) -> Any:
-        """Whether the KKT residuals are within `tol`. `verify` tests for an equilibrium."""
+        """Whether the status is `CONVERGED`. `verify` tests for an equilibrium."""
         return _column(self._nearest._tally, Tally.STATUS) == int(Status.CONVERGED)
 
     @property

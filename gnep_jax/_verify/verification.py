@@ -190,4 +190,4 @@ class Verification:
         if self._unbounded[player]:
             text += ", and its objective seems to be unbounded"
         others = int(self.improves.sum()) - 1
-        return text + f"; {others} more can gain too" * (others > 0)
+        return text + f"; {others} other player{'s' * (others > 1)} can gain too" * (others > 0)
