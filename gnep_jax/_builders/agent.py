@@ -110,7 +110,9 @@ class Member:
         self.controls = whole_number(agent.control_size, f"The `control_size` of {who}")
         size = agent.state_size
         if size is None and callable(agent.initial_state):
-            raise ValueError(f"The `initial_state` of {who} is a function. Give its `state_size`.")
+            raise ValueError(
+                f"Give the `state_size` of {who}, whose `initial_state` is a function."
+            )
         if size is None:
             size = as_floats(agent.initial_state, f"The `initial_state` of {who}").size
         self.states = whole_number(size, f"The `state_size` of {who}")

@@ -70,7 +70,8 @@ def find_equilibria(
     equilibrium, and it warns if the counts of hits suggest that it has.
 
     For a `StackelbergGame` with one leader it returns the best point found, by default from
-    16 starts, or 4 if it is large. That is `complete` if branch and bound proves it to be the global optimum.
+    16 starts, or 4 if it is large. That is `complete` if branch and bound proves it to be the
+    global optimum.
 
     The arguments not listed are those of `multistart`.
 

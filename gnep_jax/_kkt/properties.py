@@ -40,7 +40,7 @@ def has_affine_constraints(traced_game: TracedGame) -> bool:
 
 
 def is_quadratic_program(traced_game: TracedGame, index: int) -> bool:
-    """Whether an entry's cost is at most quadratic in its own variables, and its constraints affine."""
+    """Whether in an entry's own variables its cost is quadratic and its constraints are affine."""
     entry, inputs = traced_game.entries[index], len(traced_game.entries[index].cost.function.inputs)
     own = [Degree(int(k == 1 + index)) for k in range(inputs)]
 

@@ -23,7 +23,7 @@ from gnep_jax._kkt.traced_game import Program, TracedEntry, TracedGame
 from gnep_jax._model.entry import Entry
 from gnep_jax._model.game import Aggregate, Game, Stages
 from gnep_jax._model.players import Complementarity, Participant
-from gnep_jax._model.signatures import ModelError
+from gnep_jax._model.signatures import ModelError, takes_args
 
 
 def trace_game(game: Game, recorder: Recorder, variational: bool) -> TracedGame:
@@ -39,6 +39,12 @@ class _GameTracer:
 
     def traced_game(self, variational: bool) -> TracedGame:
         structure, recorder = self.game._structure, self.recorder
+        needs_args = isinstance(structure, Stages) and takes_args(structure.rollout, ("x",), "")
+        if needs_args and not recorder.signature.is_given:
+            raise ModelError(
+                "An agent's function, or `shared_ineq`, takes `args`, but none was given. Pass "
+                "them as args=..., or give that parameter a default value."
+            )
         if isinstance(structure, Aggregate):
             self._trace_aggregate(structure)
         shared = self._constraints(self.game, ("shared_ineq", "shared_eq"), None)

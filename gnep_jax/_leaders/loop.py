@@ -3,6 +3,14 @@
 The leaders descend with the followers' KKT conditions as constraints. Those conditions also hold
 where a follower is at a maximum or a saddle. So the followers' own game is then solved from that
 point, and it is the answer only if they stay there.
+
+| attempt | starts from | with |
+|---|---|---|
+| 0 | the user's start | a relaxation, unless the start is warm |
+| odd | where the last one ended | the branch of the followers' response there |
+| 2 | the user's start | the branch of the response there |
+| 4 | a point around it | a relaxation |
+| 6 | another such point | the branch of the response there |
 """
 
 from __future__ import annotations
@@ -14,6 +22,7 @@ import numpy as np
 
 from gnep_jax._kkt.shapes import ByConstraint, ByLeader, ByVariable, Count, Flag
 from gnep_jax._leaders import descent
+from gnep_jax._leaders.state import State as Descent
 from gnep_jax._leaders.subproblems import Subproblems, costs_at
 from gnep_jax._solvers import general_position
 from gnep_jax._solvers.failure import Blame, Culprit
@@ -157,7 +166,7 @@ def _left_open(state: _State) -> _State:
 
 
 def _after_descent(
-    problems: Subproblems, request: Request, state: _State, reached: descent.State
+    problems: Subproblems, request: Request, state: _State, reached: Descent
 ) -> _State:
     xp, last = problems.xp, _ending(problems, reached, state.attempts)
     is_candidate = np.False_ | (last.status == Status.CONVERGED)
@@ -240,7 +249,7 @@ def _without_response(problems: Subproblems, response: Result) -> _Ending:
     )
 
 
-def _ending(problems: Subproblems, reached: descent.State, attempt: Count) -> _Ending:
+def _ending(problems: Subproblems, reached: Descent, attempt: Count) -> _Ending:
     xp, iterate = problems.xp, reached.iterate
     x, y, normal = problems.restated(iterate.choice, iterate.duals, iterate.normal, reached.leader)
     costs = xp.zeros(problems.system.variable_layout.players, x.dtype)

@@ -57,8 +57,9 @@ class Stats(NamedTuple):
     """The work done. A step is one Newton system solved; `steps` is the sum over the phases.
 
     Attributes:
-        main_steps, finish_steps, rescue_steps: the steps of one phase. All those after the first
-            attempt count as rescue.
+        main_steps: those of the main method, in the first attempt.
+        finish_steps: those of the finish, in the first attempt.
+        rescue_steps: those of all later attempts.
         outer_steps: the updates of the multipliers' estimates.
         evaluations: how often the game was evaluated.
         restarts: the attempts after the first.

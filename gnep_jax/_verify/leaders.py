@@ -211,7 +211,7 @@ class _Search:
         return self._with_rivals(self._system.domains.sample(self._check.cube[number], reach))
 
     def _shrunk(self, number: int) -> ByVariable:
-        """A logarithmic scan towards 0, since a generous bound may lie far beyond all that matters."""
+        """A logarithmic scan towards 0, since a generous bound may lie far beyond what matters."""
         domains, count = self._system.domains, len(self._check.cube)
         origin = np.clip(0, domains.lower, domains.upper)
         far = domains.sample(
