@@ -206,7 +206,9 @@ def _kkt_point_finding(
 
     faded = growth.has_faded
     lost = xp.when(faded.any(), partial(failure.lost_in_rounding, problem, point, faded), faded)
-    lost |= point.is_flat & growth.is_remote
+    remote = growth.is_remote
+    hides = xp.when(remote.any(), partial(growth.hides_residual, problem.request.tol), np.False_)
+    lost |= remote & (point.is_flat | hides)
     player = owner[lost.argmax()]
     has_cost = xp.asarray(problem.system.variable_layout.has_cost)[player]
     ran_off = Status.UNBOUNDED, Culprit(xp.select(has_cost, Blame.PLAYER, Blame.RAY), player)
@@ -260,7 +262,8 @@ def _scan_finding(problem: Problem, state: scan.State) -> _Finding:
 
 def _leaves_no_doubt(problem: Problem, attempt: Attempt, point: Point) -> Flag:
     """Whether a KKT point needs none of the tests of `_kkt_point_finding`."""
-    is_doubted = (point.is_flat | Growth(point, attempt.baseline).has_faded).any()
+    growth = Growth(point, attempt.baseline)
+    is_doubted = (point.is_flat | growth.has_faded | growth.is_remote).any()
     if problem.corrects_curvature:
         point = saddle.in_current_units(problem, point)
         is_doubted |= saddle.doubts(problem, point, attempt.active_set.steps).any

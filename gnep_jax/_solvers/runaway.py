@@ -94,6 +94,13 @@ class Growth:
             is_faint &= grip < self._eps**_FADED
         return is_faint & (abs(point.x) > _MOVED * baseline.length) & (point.errors.normal == 0)
 
+    def hides_residual(self, tol: Scalar) -> Flag:
+        """Whether some equation passes only because remote variables cancel each other in it."""
+        point, is_remote = self._point, self.is_remote
+        residual = abs(point.linear.values.gradient + point.errors.normal)
+        near_terms = point.linear.row_sums(~is_remote * point.scales.length)[0] + point.terms.forces
+        return (~is_remote & (residual > tol * (near_terms + self._baseline.gradient))).any()
+
     @property
     def escaped(self) -> VariableMask:
         limit = self._eps**_ESCAPED * self._system.xp.maximum(self._baseline.length, 1)

@@ -184,3 +184,36 @@ def test_infeasible_is_told_in_any_unit_and_by_a_small_margin():
         for gap in (1, 1e-3):
             assert gnep.solve(game, args=np.array([unit, gap])).status == Status.INFEASIBLE
         assert gnep.solve(game, args=np.array([unit, 0])).converged
+
+
+def test_remote_variables_that_cancel_hide_no_residual():
+    """The KKT system of a game by Choi, Nie, Tang and Zhong, with its multipliers as variables.
+
+    Two of them oppose each other, and from these starts they can grow together to 1e17.
+    """
+
+    def lagrangians(x, y, a, b):
+        distance = (x - jnp.array([1, 1, 1, 2])) ** 2
+        first = distance.sum() + (y[3] - 1) * distance[1] + (y.sum() - 1) * x.sum()
+        second = x[0] * y[0] ** 2 - y[1] + x[2] * (y[2] - 1) ** 2 + x[3] * (y[3] + 1) ** 2
+        first_room = jnp.append(jnp.append(x, y - x), y[2] * (y[2] - 1) * (y[2] - 3) - x[3])
+        second_room = [
+            y[0] - y[1] - x[1],
+            2 * x[0] - (y[0] - y[1]),
+            y[0] + y[1] + x[0] + x[1],
+            4 * x[0] - 2 * x[1] - (y[0] + y[1]),
+            y[2],
+            x[2] * (3 * x[2] - 1) * (x[2] - 1) - 3 * y[3],
+            3 - y[2] - y[3],
+        ]
+        return jnp.array([first - a @ first_room, second - b @ jnp.array(second_room)])
+
+    def conditions(z):
+        dx, dy, da, db = jax.jacrev(lagrangians, (0, 1, 2, 3))(*jnp.split(z[0], [4, 8, 17]))
+        return jnp.concatenate([dx[0], dy[1], -da[0], -db[1]])
+
+    lower = np.where(np.arange(24) < 8, -INF, 0)
+    game = Game([gnep.Complementarity(conditions, 24, domain=Box(lower, INF))])
+    sols = [gnep.solve(game, x) for x in 10 ** np.random.default_rng(7).uniform(-1, 1, (3, 24))]
+    errors = [abs(np.minimum(conditions(s.x), s.flat - lower)).max() for s in sols if s.converged]
+    assert errors and max(errors) < 1e-6
