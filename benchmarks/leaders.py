@@ -77,7 +77,7 @@ def scholtes(family: Family) -> Callable[[np.ndarray], float]:
         for slack in 10.0 ** -np.arange(9):
             found = solver(x0=point, p=np.append(numbers, slack), lbx=0, ubx=most, lbg=least, ubg=0)
             point = found["x"]
-            if np.max(found["g"][-y.shape[0] :]) + slack <= 1e-8:
+            if found["g"].full()[-y.shape[0] :].max() + slack <= 1e-8:
                 break
         return float(found["f"])
 
@@ -105,7 +105,7 @@ def speed(count: int = 16) -> Iterator[list[Any]]:
         times = repeat()
         late, each = np.median(times, axis=0), swept / CASES
         pairs = [(first, peers_first), early, late, (each, times[:, 1].mean())]
-        cells = [f"{duration(ours)} ({theirs / ours:.2g}×)" for ours, theirs in pairs]
+        cells = [f"{duration(ours)} ({float(f'{theirs / ours:.2g}'):,g}×)" for ours, theirs in pairs]
         yield [family.name, *cells, duration(compiling), f"{sols.converged.sum()} of {CASES}"]
 
 

@@ -37,7 +37,7 @@ XLA_EVALUATIONS = 2000
 _VARIABLES_PER_OVERHEAD = 4000  # NumPy's unfused passes over so many cost as much again
 _MOST_SCALAR_PLAYERS = 10**5  # beyond, a compiled solve would hold Ctrl-C up for over a second
 _USUAL_EVALUATIONS = 15  # of one solve
-_WITH_LEADERS = 10  # times both: such a program holds two solvers, and the loops around them
+_WITH_LEADERS = 10  # times all of these: it is a sequence of solves, by two solvers
 # The host takes a feedback game's stages one by one. XLA is bought after eight such solves.
 _EVALUATIONS_OF_FEEDBACK = XLA_EVALUATIONS // 8
 _MANY = 256  # cases: fewer do not repay the compiling of a second program
@@ -60,12 +60,10 @@ def solve_one(plan: Plan, request: Any, parameters: Parameters, often: bool = Fa
 def for_batch(plan: Plan, cases: int, device: Any = None) -> Plan:
     """`plan`, decided for a whole batch, so that no result depends on how that is cut up."""
     kernel = kernel_for(plan, lean=True)
-    each = _USUAL_EVALUATIONS if plan.traced_game.feedback is None else _EVALUATIONS_OF_FEEDBACK
-    expected = kernel.host_evaluations + cases * each
     solves, evaluations = _break_even(plan)
-    is_native = kernel.may_be_native and (
-        not _leaders(plan) or kernel.host_solves + cases >= solves
-    )
+    expected = kernel.host_evaluations + cases * _usual_evaluations(plan)
+    is_repaid = not _leaders(plan) or kernel.host_solves + cases >= solves
+    is_native = kernel.may_be_native and is_repaid
     pays = is_native or kernel.is_compiled or (expected > evaluations and _gains(plan))
     return plan._replace(on_host=_has_host(device) and not pays)
 
@@ -114,6 +112,12 @@ def _compiles(
 
 def _leaders(plan: Plan) -> int:
     return plan.traced_game.layout.variable_layout.leaders
+
+
+def _usual_evaluations(plan: Plan) -> int:
+    if plan.traced_game.feedback is not None:
+        return _EVALUATIONS_OF_FEEDBACK
+    return _USUAL_EVALUATIONS * (_WITH_LEADERS if _leaders(plan) else 1)
 
 
 def _break_even(plan: Plan) -> tuple[int, int]:
