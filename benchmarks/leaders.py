@@ -23,6 +23,7 @@ from benchmarks.measure import duration, in_turns, print_machine, print_table, t
 
 SEED = 1000
 CASES = 1024  # of a sweep
+SETTLING = 200  # solves, by which a single solve is compiled
 SHEDDING = 500.0  # $/MWh: the price at which a bus does without
 
 
@@ -102,10 +103,14 @@ def speed(count: int = 16) -> Iterator[list[Any]]:
         early = np.median(repeat(), axis=0)
         compiling = timed(gnep.sweep, game, table)[1]
         sols, swept = timed(gnep.sweep, game, table)
+        for case in cases[:SETTLING]:
+            gnep.solve(game, args=case)
         times = repeat()
         late, each = np.median(times, axis=0), swept / CASES
         pairs = [(first, peers_first), early, late, (each, times[:, 1].mean())]
-        cells = [f"{duration(ours)} ({float(f'{theirs / ours:.2g}'):,g}×)" for ours, theirs in pairs]
+        cells = [
+            f"{duration(ours)} ({float(f'{theirs / ours:.2g}'):,g}×)" for ours, theirs in pairs
+        ]
         yield [family.name, *cells, duration(compiling), f"{sols.converged.sum()} of {CASES}"]
 
 
