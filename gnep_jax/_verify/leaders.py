@@ -22,7 +22,8 @@ from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, TracedGame
 from gnep_jax._leaders import loop
 from gnep_jax._leaders.branch_and_bound import Unproved, global_optimum
-from gnep_jax._leaders.subproblems import Subproblems
+from gnep_jax._leaders.response import Side
+from gnep_jax._leaders.subproblems import Subproblems, Surroundings
 from gnep_jax._solvers.methods.hala import HALA
 from gnep_jax._solvers.state import Request
 from gnep_jax._solvers.status import Status
@@ -97,21 +98,25 @@ class LeadersCheck:
         return jax.device_get(self._check(x, (owners != mover) & (mover is not None)))
 
     def is_response(self, x: ByVariable) -> bool:
-        """Whether the followers are at an equilibrium of the kind that they respond with."""
-        y = np.zeros(self.system.m - self.problems.response.first_constraint, x.dtype)
+        """Whether the followers have multipliers at `x`, of the kind that they respond with."""
+        problems = self.problems
         with np.errstate(all="ignore"):
-            found = self.problems.respond(x, y, np.True_, self.max_steps)
-            length = self.problems.measure(found.answer.x, found.answer.y).units.length
-        return bool(
-            found.status == Status.CONVERGED
-            and (abs(found.answer.x - x) <= _MARGIN * self.tol * length).all()
-        )
+            here = self._surroundings(x)
+            gaps, _ = problems.scaled_members(here.w, here.units)
+            branch = np.where(gaps <= _MARGIN * self.tol, Side.GAP, Side.MULTIPLIER)
+            task = problems.exact(problems.with_response(x[: problems.led], here.w), branch)
+            task = task._replace(radius=_MARGIN * self.tol, is_brief=np.True_)
+            duals = np.zeros(problems.single_level.game.layout.constraints.size, x.dtype)
+            found = problems.lead(task, here.units, duals, np.False_, self.max_steps)
+        return bool(found.answer.residuals[0] <= self.tol)
 
     def is_convex_at(self, x: ByVariable) -> bool:
         """Then the followers' KKT conditions prove that they are at an equilibrium."""
-        return self.problems.measure(
-            x, np.zeros(self.system.m - self.problems.response.first_constraint, x.dtype)
-        ).is_convex()
+        return self._surroundings(x).is_convex()
+
+    def _surroundings(self, x: ByVariable) -> Surroundings:
+        y = np.zeros(self.system.m - self.problems.response.first_constraint, x.dtype)
+        return self.problems.measure(x, y)
 
     def outcome(
         self, x: ByVariable, leader: int, length: ByVariable, trusts_kkt: bool = False
