@@ -129,3 +129,13 @@ def test_functions_that_know_no_leaders_say_so():
 def test_bad_sides_are_named(leaders, followers, text):
     with pytest.raises((TypeError, ValueError), match=text):
         gnep.StackelbergGame(leaders, followers)
+
+
+def test_equal_bounds_hold_the_leader_still_for_a_scan():
+    held = gnep.Box(lambda choice: choice, lambda choice: choice)
+    leader = gnep.Player(lambda x: x[0] * (12 - x[0] - x[1]), maximize=True, domain=held)
+    follower = gnep.Player(
+        lambda x: x[1] * (12 - x[0] - x[1]), maximize=True, domain=gnep.Box(0, 5)
+    )
+    sols = gnep.sweep(gnep.StackelbergGame([leader], [follower]), np.array([0.0, 2, 4, 14]))
+    assert sols.converged.all() and np.allclose(sols.x[1], [5, 5, 4, 0])
