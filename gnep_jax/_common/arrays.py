@@ -95,3 +95,8 @@ def is_key(leaf: Any) -> bool:
 def key_bits(keys: Any) -> Any:
     bits = jax.random.key_data(keys)
     return namespace(bits).asarray(bits)
+
+
+def wave(size: int, dtype: np.dtype) -> np.ndarray:
+    """An irregular direction, along which the terms of a sum do not cancel."""
+    return np.sin(np.sqrt(2) * np.arange(1, size + 1) ** 2).astype(dtype)

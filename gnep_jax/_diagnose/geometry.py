@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 
 from gnep_jax._backends.compiled import Compiled
+from gnep_jax._common.arrays import wave
 from gnep_jax._kkt.domains import Domains
 from gnep_jax._kkt.properties import degree_in_x
 from gnep_jax._kkt.system import System
 from gnep_jax._kkt.traced_game import Parameters, Program, TracedGame
 from gnep_jax._linear.base import finite
 from gnep_jax._verify.lengths import measure
-from gnep_jax._verify.units import NEAR, Units, wave
+from gnep_jax._verify.units import NEAR, Units
 
 
 class Local(NamedTuple):

@@ -7,6 +7,7 @@ from dataclasses import fields
 import numpy as np
 
 from gnep_jax._batch.starts import Given
+from gnep_jax._common.arrays import wave
 from gnep_jax._equilibria import points
 from gnep_jax._equilibria.batches import Batches
 from gnep_jax._equilibria.equilibrium_set import default_distance, joined, lengths_at
@@ -18,7 +19,6 @@ from gnep_jax._results.solution import Solution
 from gnep_jax._run.kernel import largest_system
 from gnep_jax._run.plan import Job
 from gnep_jax._verify.leaders import Move
-from gnep_jax._verify.units import wave
 from gnep_jax._verify.verify import leaders_check
 
 MAX_STEPS = 600  # for each start, by default

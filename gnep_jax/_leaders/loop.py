@@ -31,7 +31,8 @@ from gnep_jax._solvers.loop import Result
 from gnep_jax._solvers.state import MAIN, RESCUE, Request
 from gnep_jax._solvers.status import Status
 
-_MOST_ATTEMPTS, _RELAXES_AGAIN = 8, 4
+_MOST_ATTEMPTS = 8
+_BACK_AT_START, _RELAXES_AGAIN = 2, 4  # rows of the table above
 _FIRST_RESPONSE_STEPS, _RESPONSE_STEPS = 40, 500  # the most for one solve of the followers' game
 
 
@@ -49,8 +50,8 @@ class _State(NamedTuple):
     is_candidate: Flag  # the last descent converged there
     last: _Ending
     kept: _Ending  # the answer, or else the most telling failure
-    rival: ByVariable  # a point to beat: the response at the start, and then a first answer
-    has_rival: Flag
+    incumbent: ByVariable  # a point to beat: the response at the start, and then a first answer
+    has_incumbent: Flag
     attempts: Count
     counts: Counts
     done: Flag
@@ -96,8 +97,8 @@ def _one_pass(
     units = here.units
     state = state._replace(
         counts=state.counts.plus(response.counts, xp),
-        rival=xp.select(is_first, x, state.rival),
-        has_rival=state.has_rival | (relaxes_anyway & responded & (is_moving.sum() == 1)),
+        incumbent=xp.select(is_first, x, state.incumbent),
+        has_incumbent=state.has_incumbent | (relaxes_anyway & responded & (is_moving.sum() == 1)),
     )
     state = xp.cond(
         state.is_candidate,
@@ -146,22 +147,22 @@ def _after_confirmation(
     xp, has_answer = problems.xp, np.False_ | (state.kept.status == Status.CONVERGED)
     stays = response.status == Status.CONVERGED
     stays &= xp.largest((x - state.x) / length) <= xp.sqrt(problems.tol)
-    gain, size = (values[leader] for values in problems.gains(state.rival, x, length))
-    is_better = ~state.has_rival | (gain > problems.tol * size)
+    gain, size = (values[leader] for values in problems.gains(state.incumbent, x, length))
+    is_better = ~state.has_incumbent | (gain > problems.tol * size)
 
     last = xp.select(stays, state.last, _refuted(problems, state, response, x, length))
     is_kept = xp.select(has_answer, stays & is_better, stays | _is_vague(state.kept))
-    # The third attempt is that descent.
-    goes_on = stays & ~is_better & (state.attempts <= 2) & ~has_answer
+    goes_on = stays & ~is_better & (state.attempts <= _BACK_AT_START) & ~has_answer
     return state._replace(
         kept=xp.select(is_kept, last, state.kept),
-        rival=xp.select(goes_on, x, state.rival),
-        attempts=xp.select(goes_on, np.int32(2), state.attempts),
+        incumbent=xp.select(goes_on, x, state.incumbent),
+        attempts=xp.select(goes_on, np.int32(_BACK_AT_START), state.attempts),
         done=has_answer | (stays & ~goes_on),
     )
 
 
 def _left_open(state: _State) -> _State:
+    """A lean solve ends as stalled, so that its caller solves again in full."""
     return state._replace(kept=state.kept._replace(status=Status.STALLED))
 
 
@@ -209,7 +210,7 @@ def _next_start(
     is_free = xp.concatenate([is_moving, np.ones(1, bool)])[
         np.minimum(system.layout.variables.owner, problems.leaders)
     ]
-    reach = xp.where(is_free & (attempts > 2), length, 0)
+    reach = xp.where(is_free & (attempts > _BACK_AT_START), length, 0)
     low, high = (
         xp.clip(start + side * reach, system.domains.lower, system.domains.upper)
         for side in (-1, 1)

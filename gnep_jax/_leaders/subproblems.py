@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnep_jax._common.arrays import wave
 from gnep_jax._kkt.host import HostSystem
 from gnep_jax._kkt.properties import is_quadratic_program
 from gnep_jax._kkt.shapes import (
@@ -39,6 +40,7 @@ _NEAR = 1e-2  # lengths: a gradient from so far away shows the curvature of a co
 
 # In `dependent_pairs`: a row's compliance, and the least move of a multiplier that is not unique.
 _SOFTNESS, _LOOSE = 0.5, -0.3  # powers of ε
+_DAMPING = 2.0  # scaled curvature is at most 1, so only dependent rows leave the matrix singular
 
 
 class Units(NamedTuple):
@@ -230,7 +232,7 @@ class Surroundings:
         matrix = NewtonSystem(self._linear, rows, xp.where(is_active, spring, np.inf), scales, None)
         gap = general_position.uniform(system, np.int32(0), rows.size) * scales.value
         residual = Residual(xp.zeros_like(scales.length), gap, xp.zeros_like(gap), None)
-        move = matrix.solver(self._solver, 2.0)(residual).dy / scales.multiplier
+        move = matrix.solver(self._solver, _DAMPING)(residual).dy / scales.multiplier
         is_loose = xp.asarray(is_active & ~(abs(move) <= system.eps**_LOOSE), system.dtype)
         return (
             problems.response.by_pair(
@@ -264,11 +266,11 @@ def _leaders_gains(
         return costs_at(system, point, x, entries)
 
     def slopes(sign: Array) -> Array:
-        wave = np.sin(np.sqrt(2) * np.arange(1, system.n + 1) ** 2).astype(system.dtype)
-        beside = x + sign * offset * length * wave
+        beside = x + sign * offset * length * wave(system.n, system.dtype)
         found = jax.jacrev(costs)(jnp.clip(beside, system.domains.lower, system.domains.upper))
         return jnp.abs(finite(found))
 
     before = costs(x)
     size = jax.vmap(slopes)(jnp.array([1, -1], system.dtype)).max(axis=0) @ length
+    # A large constant in the cost brings rounding errors that no gradient shows.
     return before - costs(moved), size + system.eps**0.25 * jnp.abs(before)

@@ -142,7 +142,8 @@ def _conclude(
     )
 
     # The last point is the answer where it is the evidence.
-    is_evidence = (finding.status >= Status.INFEASIBLE) & (finding.status < Status.NON_FINITE)
+    is_evidence = (finding.status == Status.INFEASIBLE) | (finding.status == Status.UNBOUNDED)
+    is_evidence |= finding.status == Status.MULTIPLIERS_UNBOUNDED
     is_evidence &= (
         finding.votes & (counted.status == finding.status) & (move.outcome != Outcome.CONVERGED)
     )

@@ -60,7 +60,7 @@ class Point(NamedTuple):
     def is_flat(self) -> VariableMask:
         """The variables whose derivatives are all 0, and that no bounds or equality hold still."""
         system = self.linear.system
-        size = self.terms.curvature + self.terms.objective + self.terms.forces
+        size = self.terms.in_gradient
         ties = system.layout.constraints_from("eq", "shared_eq")
         if ties.any():
             size += self.linear.transpose_sums(system.xp.asarray(ties, size.dtype))

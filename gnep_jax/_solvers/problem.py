@@ -65,7 +65,7 @@ class Problem:
             # So is what a projection, guarded against a root of 0, makes of 0.
             self.start = xp.where((given == 0) & (abs(self.start) < eps**0.75), 0, self.start)
 
-    def unless_signless(self, damping: Scalar) -> ByVariable | Scalar:
+    def without_free_equations(self, damping: Scalar) -> ByVariable | Scalar:
         """No damping for a free variable's equation. It could be written with either sign, and a
         positive diagonal suits only an equation that rises in its own variable."""
         system, xp = self.system, self.xp

@@ -86,7 +86,7 @@ class Growth:
     def has_faded(self) -> VariableMask:
         """The free variables that went out to where their equations have all but vanished."""
         point, baseline = self._point, self._baseline
-        size = point.terms.curvature + point.terms.objective + point.terms.forces
+        size = point.terms.in_gradient
         is_faint = (size < self._eps**_FADED * baseline.gradient) & ~point.is_flat
         ties = self._system.layout.constraints_from("eq", "shared_eq")
         if ties.any():  # an equality holds a variable even where its multiplier is 0

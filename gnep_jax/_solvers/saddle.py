@@ -59,7 +59,7 @@ class Finding(NamedTuple):
 def in_current_units(problem: Problem, point: Point) -> Point:
     """A gradient's unit decays slowly, and one left over from far away would hide all curvature."""
     xp, terms = problem.xp, point.terms
-    size = terms.curvature + terms.objective + terms.forces
+    size = terms.in_gradient
     is_stale = (size > 0) & (point.scales.gradient > _STALE * size)
 
     def renewed() -> scaling.Scales:

@@ -50,6 +50,11 @@ class TermSizes(NamedTuple):
     net_force: ByVariable  # |E y|
     forces: ByVariable  # |E| |y|
 
+    @property
+    def in_gradient(self) -> ByVariable:
+        """All the terms of each entry of the Lagrangian's gradient: |H| d + |∇f| + |E| |y|."""
+        return self.curvature + self.objective + self.forces
+
 
 def term_sizes(linear: Linearisation, y: ByConstraint, sizes: ByVariable) -> TermSizes:
     net_force, forces = linear.apply_transpose(y), linear.transpose_sums(y)

@@ -22,11 +22,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.arrays import largest, select
+from gnep_jax._common.arrays import largest, select, wave
 from gnep_jax._kkt.system import System
 from gnep_jax._linear.base import finite
 from gnep_jax._verify.problem import Problem
-from gnep_jax._verify.units import NEAR, Units, directions, wave
+from gnep_jax._verify.units import NEAR, Units, directions
 
 _MARGIN = 2  # a few directions understate the largest tilt
 _CONJUGATE_STEPS = 8  # each removes one stiff direction

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnep_jax._common.arrays import select
+from gnep_jax._common.arrays import select, wave
 from gnep_jax._verify import search
 from gnep_jax._verify.cone import downhill
 from gnep_jax._verify.gain import Baseline
 from gnep_jax._verify.problem import Problem, over_starts
 from gnep_jax._verify.scan import scan
 from gnep_jax._verify.search import Gauge, Search, State
-from gnep_jax._verify.units import NEAR, violation, wave
+from gnep_jax._verify.units import NEAR, violation
 
 # Beside the seeded starts: the point held in place, the point itself, and two near it.
 LOCAL_STARTS = 4

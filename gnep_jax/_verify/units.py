@@ -64,11 +64,6 @@ def natural_residual(domain: Any, x: Array, gradient: Array, stride: Array) -> A
     return jnp.where(domain.is_projected, projected, clipped)
 
 
-def wave(size: int, dtype: np.dtype) -> np.ndarray:
-    """An irregular direction, along which the terms of a sum do not cancel."""
-    return np.sin(np.sqrt(2) * np.arange(1, size + 1) ** 2).astype(dtype)
-
-
 def directions(size: int, dtype: np.dtype) -> Array:
     """No move, all variables up and down together, and irregular moves with their opposites."""
     frequencies = np.sqrt([2, 3, 5]).astype(dtype)[:, None]

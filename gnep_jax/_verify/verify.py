@@ -86,12 +86,10 @@ def verify(
         checked_tolerance(tol, traced_game.dtype),
         np.int32(whole_number(max_steps, "`max_steps`")),
     )
-    check = _run if traced_game.feedback is None else feedback.run
-    program = traced_game.cached("verify", lambda: Compiled(partial(check, traced_game)))
-
     if variable_layout.leaders:
         options = key, starts, tol, max_steps
         return _with_leaders(game, x, points, split, *options)
+    program = _program(traced_game)
 
     def run(item: tuple[Any, dict[int, Any]]) -> Verification:
         return program(item[0], parameters.with_args(item[1]), cube, *limits)
@@ -111,6 +109,11 @@ def verify(
     return jax.tree.map(lambda leaf: leaf.reshape(*points.shape[:-1], *leaf.shape[1:]), found)
 
 
+def _program(traced_game: TracedGame) -> Compiled:
+    check = _run if traced_game.feedback is None else feedback.run
+    return traced_game.cached("verify", lambda: Compiled(partial(check, traced_game)))
+
+
 def leaders_check(
     game: Game,
     args: PyTree,
@@ -127,7 +130,7 @@ def leaders_check(
     variable_layout, dtype = traced_game.layout.variable_layout, traced_game.dtype
     cube = _cube(starts, max(entry.width for entry in variable_layout.entries), dtype, key)
     error = checked_tolerance(tol, dtype)
-    program = traced_game.cached("verify", lambda: Compiled(partial(_run, traced_game)))
+    program = _program(traced_game)
     parameters = parameters.with_args(changed or {})
 
     def check(x: np.ndarray, ignored: np.ndarray) -> Verification:

@@ -260,7 +260,7 @@ class _Subproblem:
         compliance = constraints.masked(equations.compliance, np.inf)
         matrix = NewtonSystem(point.linear, constraints, compliance, scales, point.projection)
         damping = _PROXIMAL * xp.minimum(residual, 1) + trust_region.next_damping(xp, state.region)
-        damping = problem.unless_signless(damping)
+        damping = problem.without_free_equations(damping)
         if problem.restarts:
             # With less, a full step could leap to where the finish no longer sees a point drift.
             damping = xp.where(self.strategy.full_steps, constraints.eps**FINISH_DAMPING, damping)
